@@ -1,0 +1,1 @@
+"""Measuring curvature on pytrees, and the safeguards that all methods share."""

@@ -1,0 +1,99 @@
+"""Did a step decrease the loss? Asks the values, and the gradients when values cannot tell."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature import trees
+from optax_adgd._rules import divide
+
+_ARMIJO = 1e-4
+_GRADIENT_MARGIN = 0.1  # the same test on gradients, as in Hager and Zhang's approximate Wolfe
+_VALUE_ULPS = 16  # values this close count as equal
+_MAX_DISPUTES = 3
+
+
+class Line(NamedTuple):
+    """The loss along a step. All are rates per unit length, and so cannot overflow."""
+
+    slope: jax.Array  # at the start
+    bend: jax.Array  # the slope at the end, less the slope at the start
+    rise: jax.Array  # the mean slope, from the two values
+    noise: jax.Array  # the rounding error of ``rise``
+
+    @property
+    def trapezoid(self) -> jax.Array:
+        """The mean slope from the two gradients, exact on quadratics."""
+        return self.slope + self.bend / 2
+
+    @property
+    def resolved(self) -> jax.Array:
+        return jnp.abs(self.rise) > self.noise
+
+    @property
+    def mean_slope(self) -> jax.Array:
+        return jnp.where(self.resolved, self.rise, self.trapezoid)
+
+
+def as_value(value: Any, like: jax.Array) -> jax.Array:
+    if jnp.ndim(value) != 0:
+        raise ValueError(f"`value` must be the scalar loss, got shape {jnp.shape(value)}.")
+    return jnp.asarray(value).astype(like.dtype)
+
+
+def line(
+    prev_value: jax.Array,
+    value: Any,
+    slope: jax.Array,
+    bend: jax.Array,
+    distance: jax.Array,
+    valid: jax.Array,
+) -> Line:
+    eps = max(trees.epsilon(value), trees.epsilon(prev_value))
+    value = jnp.where(valid, as_value(value, prev_value), prev_value)
+    distance = jnp.where(valid, distance, 1)
+    noise = _VALUE_ULPS * eps * jnp.abs(prev_value)
+    limit = float(jnp.finfo(value.dtype).max) / 16
+    rates = (slope, bend, (value - prev_value) / distance, noise / distance)
+    return Line(*(jnp.clip(rate, -limit, limit) for rate in rates))
+
+
+def judge(line: Line, disputes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether the step gave sufficient decrease, and the new count of disputes.
+
+    A dispute is a nearly straight step downhill on which the value did not fall. It
+    happens when values are noisier than their size suggests, or when a chain adds a
+    term to the gradient that the value lacks. After a few, the gradients decide alone,
+    until values agree with them again.
+    """
+    by_value = line.rise <= _ARMIJO * jnp.minimum(line.slope, 0)
+    by_gradient = line.trapezoid < _GRADIENT_MARGIN * jnp.minimum(line.slope, 0)
+    straight = jnp.abs(line.bend) < -line.slope / 2
+    disputed = line.resolved & straight & ~by_value
+    agrees = jnp.abs(line.rise - line.trapezoid) < jnp.abs(line.trapezoid) / 10
+    disputes = jnp.where(agrees, 0, disputes + disputed.astype(disputes.dtype))
+    disputes = jnp.minimum(disputes, _MAX_DISPUTES)
+    return jnp.where(line.resolved & (disputes < _MAX_DISPUTES), by_value, by_gradient), disputes
+
+
+def shrink(line: Line) -> jax.Array:
+    """The fraction of a rejected step to try next: the minimum of the cubic through it."""
+    size = jnp.abs(line.slope) + jnp.abs(line.bend) + jnp.abs(line.mean_slope)
+    unit = jnp.where(size > 0, size, 1)
+    start, bend, excess = line.slope / unit, line.bend / unit, (line.mean_slope - line.slope) / unit
+    # The cubic is start t + square t² + cube t³.
+    square, cube = 3 * excess - bend, bend - 2 * excess
+    root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * start, 0))
+    return jnp.clip(divide(-start, square + root), 0.1, 0.5)
+
+
+def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:
+    """The cubic's curvature at the end of the step over its mean, if values resolve it.
+
+    The model is about to be used at that end, so its pair is corrected by this factor
+    (Zhang, Deng and Chen's modified secant equation).
+    """
+    usable = (line.bend > 10 * line.noise) & (disputes == 0)
+    excess = 6 * (line.trapezoid - line.rise) / jnp.where(usable, line.bend, 1)
+    return jnp.where(usable, jnp.clip(1 + excess, 0.3, 3), 1)

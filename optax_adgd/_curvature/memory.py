@@ -1,0 +1,180 @@
+"""A limited-memory BFGS model of the inverse Hessian, in compact matrix form.
+
+With the pairs as rows of ``S`` and ``Y``, and ``R`` the triangle ``R_ij = ⟨s_i, y_j⟩``
+for pair i no newer than pair j::
+
+    H = (I - Sᵀ R⁻ᵀ Y) H₀ (I - Yᵀ R⁻¹ S) + Sᵀ R⁻ᵀ W R⁻¹ S
+
+``R⁻¹`` is updated in place, so applying ``H`` is a few matrix products and no loop.
+Pairs are stored as unit vectors, which keeps every product in range for losses of
+any scale. ``H₀`` is diagonal and learned from the same pairs, by Gilbert and
+Lemaréchal's update (the diagonal of a BFGS step).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature import trees
+from optax_adgd._curvature.norms import is_small, sum_each, total
+from optax_adgd._curvature.stepsize import representable
+from optax_adgd._curvature.trees import AxisName, Tree
+
+_SHORT = 32
+_EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
+
+
+class Memory(NamedTuple):
+    """The model. Its layout is a checkpoint format."""
+
+    steps: Tree  # S: the parameters' tree, with a leading axis of slots
+    grad_changes: Tree  # Y
+    diagonal: Tree  # H₀ / scale
+    inverse_triangle: jax.Array  # R⁻¹; an empty slot has a zero row and column
+    weights: jax.Array  # the diagonal of W: ⟨s, y⟩ ‖s‖ / ‖y‖ for unit s and y
+    scale: jax.Array  # ‖s‖ / ‖y‖ of the newest pair
+    pairs: jax.Array  # pairs stored since the model was last cleared
+
+
+class Pair(NamedTuple):
+    """A step and its change of gradient, as unit vectors."""
+
+    step: Tree
+    grad_change: Tree
+    cosine: jax.Array
+    slope: jax.Array  # of the gradient given to ``make_pair``, along the unit step
+    step_energy: jax.Array  # ⟨s, s / diagonal⟩
+    change_energy: jax.Array  # ⟨y, y * diagonal⟩
+
+
+def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
+    if axis_name is None and trees.size(params):  # otherwise the whole size is unknown
+        slots = min(slots, max(2 * trees.size(params), 8))  # more would only cost time
+
+    def rows() -> Tree:
+        return jax.tree.map(lambda leaf: jnp.stack([leaf] * slots), trees.zeros(params, wide=True))
+
+    return Memory(
+        steps=rows(),
+        grad_changes=rows(),
+        diagonal=jax.tree.map(lambda leaf: leaf.real + 1, trees.zeros(params, wide=True)),
+        inverse_triangle=trees.replicated(params, jnp.zeros((slots, slots))),
+        weights=trees.replicated(params, jnp.zeros(slots)),
+        scale=trees.replicated(params, 1),
+        pairs=trees.replicated(params, 0, jnp.int32),
+    )
+
+
+def unit(tree: Tree, norm: jax.Array) -> Tree:
+    """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
+    safe = trees.where(norm > 0, tree, trees.zeros(tree))
+    return trees.combine((1 / representable(norm), safe))
+
+
+def make_pair(memory: Memory, step: Tree, change: Tree, grads: Tree, axis_name: AxisName) -> Pair:
+    """Takes every inner product that the unit vectors ``step`` and ``change`` need."""
+
+    def terms(s: jax.Array, y: jax.Array, g: jax.Array, d: jax.Array) -> jax.Array:
+        products = [_times(s, y), _times(s, trees.widen(g)), _times(s, s) / d, _times(y, y) * d]
+        return sum_each(products).astype(memory.scale.dtype)
+
+    parts = jax.tree.leaves(jax.tree.map(terms, step, change, grads, memory.diagonal))
+    return Pair(step, change, *total(parts or [jnp.zeros(4, memory.scale.dtype)], axis_name))
+
+
+def update(
+    memory: Memory,
+    pair: Pair,
+    scale: jax.Array,
+    *,
+    store: jax.Array,
+    clear: jax.Array,
+    axis_name: AxisName,
+) -> Memory:
+    """Replaces the oldest pair if ``store``, or forgets everything if ``clear``."""
+    store &= ~clear
+    slot = memory.pairs % len(memory.weights)
+    is_slot = (jnp.arange(len(memory.weights), dtype=slot.dtype) == slot) & store
+    cosine = jnp.where(store, pair.cosine, 1)
+
+    def write(rows: jax.Array, row: jax.Array) -> jax.Array:
+        if is_small(rows):  # one pass beats indexing, above all under vmap
+            return jnp.where(is_slot.reshape(-1, *[1] * row.ndim), row[None], rows)
+        old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+        return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(store, row, old), slot, 0)
+
+    steps = jax.tree.map(write, memory.steps, pair.step)
+    changes = jax.tree.map(write, memory.grad_changes, pair.grad_change)
+
+    # Dropping the oldest pair deletes its row and column of R⁻¹; the new one borders it.
+    kept = jnp.where(is_slot[:, None] | is_slot[None, :] | clear, 0, memory.inverse_triangle)
+    overlaps = _project(steps, pair.grad_change, memory, axis_name)
+    column = jnp.where(is_slot, 1, -(kept * overlaps[None]).sum(1)) / cosine
+    return Memory(
+        steps=steps,
+        grad_changes=changes,
+        diagonal=_update_diagonal(memory.diagonal, pair, cosine, store, clear),
+        inverse_triangle=jnp.where(is_slot[None, :], column[:, None], kept),
+        weights=jnp.where(is_slot, cosine * scale, jnp.where(clear, 0, memory.weights)),
+        scale=jnp.where(store, scale, memory.scale),
+        pairs=jnp.where(clear, 0, memory.pairs + store.astype(slot.dtype)),
+    )
+
+
+def _update_diagonal(
+    diagonal: Tree, pair: Pair, cosine: jax.Array, store: jax.Array, clear: jax.Array
+) -> Tree:
+    resize = jnp.where(store, pair.change_energy, 1) / cosine
+    step_energy = jnp.where(store, pair.step_energy, 1)
+
+    def leaf(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+        factor, energy, cos = (number.astype(d.dtype) for number in (resize, step_energy, cosine))
+        old = factor / d  # the Hessian's diagonal, resized to fit the pair
+        new = old * (1 - _times(s, s) / (d * energy)) + _times(y, y) / cos
+        limit = float(jnp.finfo(d.dtype).eps) ** -2
+        updated = jnp.clip(1 / jnp.maximum(new, 1e-3 * old), 1 / limit, limit)
+        return jnp.where(store, updated, jnp.where(clear, 1, d))
+
+    return jax.tree.map(leaf, diagonal, pair.step, pair.grad_change)
+
+
+def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
+    """``H vector / memory.scale``."""
+    inverse = memory.inverse_triangle
+    first = (inverse * _project(memory.steps, vector, memory, axis_name)[None]).sum(1)
+    rest = trees.subtract(vector, _mix(memory.grad_changes, first))
+    scaled = jax.tree.map(lambda d, r: d.astype(r.dtype) * r, memory.diagonal, rest)
+    weights = jnp.minimum(memory.weights / memory.scale, float(jnp.finfo(first.dtype).max) ** 0.5)
+    gap = weights * first - _project(memory.grad_changes, scaled, memory, axis_name)
+    second = (inverse * gap[:, None]).sum(0)
+    return trees.combine((1, scaled), (1, _mix(memory.steps, second)))
+
+
+def _times(left: jax.Array, right: jax.Array) -> jax.Array:
+    return (jnp.conj(left) * right).real
+
+
+def _project(rows: Tree, vector: Tree, memory: Memory, axis_name: AxisName) -> jax.Array:
+    """The real inner product of each row with ``vector``."""
+
+    def leaf(matrix: jax.Array, v: jax.Array) -> jax.Array:
+        # A short sum fuses with its neighbours, and explicit sharding refuses the product.
+        if v.size <= _SHORT or any(jax.typeof(v).sharding.spec):
+            products = _times(v[None], matrix).sum(range(1, matrix.ndim))
+        else:
+            products = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real
+        return products.astype(memory.scale.dtype)
+
+    parts = jax.tree.leaves(jax.tree.map(leaf, rows, vector))
+    return total(parts or [jnp.zeros_like(memory.weights)], axis_name)
+
+
+def _mix(rows: Tree, coefficients: jax.Array) -> Tree:
+    def leaf(matrix: jax.Array) -> jax.Array:
+        weights = coefficients.astype(matrix.dtype)
+        if is_small(matrix):
+            return (weights.reshape(-1, *[1] * (matrix.ndim - 1)) * matrix).sum(0)
+        return jnp.tensordot(weights, matrix, 1, precision=_EXACT)
+
+    return jax.tree.map(leaf, rows)

@@ -1,0 +1,53 @@
+"""Keeping scalar arithmetic in few kernels.
+
+XLA compiles and launches a kernel for nearly every scalar that is used twice, and copies
+the cheap logic behind it into each user. On small problems that is most of a step's
+cost and most of the compile time. Stacking scalars into a vector makes it one kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+_WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
+
+
+def together(tree: T, dtype: Any) -> T:
+    """The same scalars, eight at most, computed at once. Integers must be exact in ``dtype``."""
+    leaves, treedef = jax.tree.flatten(tree)
+    vector = jax.lax.optimization_barrier(jnp.stack([leaf.astype(dtype) for leaf in leaves]))
+    return treedef.unflatten([vector[i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
+
+
+def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
+    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into vectors."""
+    leaves, treedef = jax.tree.flatten(example)
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    by_dtype: dict[str, list[int]] = {}
+    for index, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
+        if jnp.ndim(leaf) == 0 and not jnp.issubdtype(dtype, jax.dtypes.extended):
+            by_dtype.setdefault("int32" if dtype == jnp.bool_ else dtype.name, []).append(index)
+    groups = [
+        (dtype, indices[start : start + _WIDTH])
+        for dtype, indices in by_dtype.items()
+        for start in range(0, len(indices), _WIDTH)
+    ]
+    packed = {index for _, group in groups for index in group}
+
+    def pack(tree: T) -> Any:
+        flat = treedef.flatten_up_to(tree)
+        vectors = [jnp.stack([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups]
+        return vectors, [None if index in packed else leaf for index, leaf in enumerate(flat)]
+
+    def unpack(carry: Any) -> T:
+        flat = list(carry[1])
+        for vector, (_, group) in zip(carry[0], groups, strict=True):
+            for position, index in enumerate(group):
+                flat[index] = vector[position].astype(dtypes[index])
+        return treedef.unflatten(flat)
+
+    return pack, unpack

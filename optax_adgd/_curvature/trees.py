@@ -1,0 +1,90 @@
+"""Pytree arithmetic that keeps dtypes and shardings, with no implicit promotion."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+Tree = Any
+AxisName = Hashable | tuple[Hashable, ...] | None
+
+
+def wide_dtype(leaf: Any) -> np.dtype:
+    """The dtype in which to compute with ``leaf``: its own, but at least 32 bits."""
+    dtype = jnp.result_type(leaf)
+    wide_enough = jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4
+    return dtype if wide_enough else np.dtype(np.float32)
+
+
+def widen(leaf: Any) -> jax.Array:
+    return jnp.asarray(leaf, wide_dtype(leaf))
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The real dtype of norms and stepsizes: float64 if any leaf is that precise."""
+    double = any(jnp.finfo(wide_dtype(leaf)).bits == 64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
+    inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in inexact or [np.float32])
+
+
+def size(tree: Tree) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def zeros(tree: Tree, wide: bool = False) -> Tree:
+    """Zeros in buffers of their own, never weakly typed."""
+    dtype = wide_dtype if wide else jnp.result_type
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, dtype(leaf)), tree)
+
+
+def replicated(params: Tree, value: Any, dtype: Any = None) -> jax.Array:
+    """A small state entry, placed where an update of ``params`` will leave it."""
+    array = jnp.array(value, dtype or scalar_dtype(params))
+    for leaf in jax.tree.leaves(params):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            if isinstance(leaf.sharding, NamedSharding):
+                return jax.device_put(array, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
+    return array
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, like)
+
+
+def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
+    """``new`` or ``old``, in the dtypes of ``old``."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), cast_like(new, old), old)
+
+
+def combine(*terms: tuple[Any, Tree]) -> Tree:
+    """The sum of ``coefficient * tree`` over the terms, in at least 32 bits."""
+
+    def leaf_sum(*leaves: Any) -> jax.Array:
+        dtype = wide_dtype(leaves[0])
+        products = [
+            _coefficient(coefficient, dtype) * jnp.asarray(leaf, dtype)
+            for (coefficient, _), leaf in zip(terms, leaves, strict=True)
+        ]
+        return sum(products[1:], products[0])
+
+    return jax.tree.map(leaf_sum, *(tree for _, tree in terms))
+
+
+def subtract(left: Tree, right: Tree) -> Tree:
+    return combine((1, left), (-1, right))
+
+
+def _coefficient(value: Any, dtype: np.dtype) -> jax.Array:
+    value, info = jnp.asarray(value), jnp.finfo(dtype)
+    if value.dtype == np.float64 and info.bits < 64:
+        value = jnp.clip(value, -float(info.max), float(info.max))  # in a mixed tree
+    return value.astype(dtype)

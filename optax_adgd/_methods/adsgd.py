@@ -1,0 +1,232 @@
+"""Adaptive SGD: Algorithm 3, and defaults for training networks."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adgd import _rules
+from optax_adgd._curvature import stepsize, trees
+from optax_adgd._curvature.stepsize import Secant, cast, representable
+from optax_adgd._curvature.trees import AxisName, Tree
+from optax_adgd._methods.base import Method, check_number, check_positive, static
+from optax_adgd._rules import Scalar, divide
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": dict(alpha=1.5, growth=0.02, momentum=0.9, smoothing=1.0, refresh_every=20),
+    "theory": dict(alpha=0.5, growth=1.0, momentum=None, smoothing=0.0, refresh_every=1),
+    "network": dict(alpha=1.0, growth=0.02, momentum=None, smoothing=0.0, refresh_every=1),
+}
+_WARMUP = 10  # steps that all refresh the estimate
+
+_MISSING_GRAD_FN = """\
+adsgd needs `grad_fn`, which gives this batch's gradient at other parameters:
+
+    grad_fn = lambda p: jax.grad(loss)(p, batch)
+    updates, state = optimizer.update(grad_fn(params), state, params, grad_fn=grad_fn)
+
+With a linen TrainState: optax_adgd.apply_gradients(state, grads=grads, grad_fn=grad_fn)."""
+
+
+class AdSGDState(NamedTuple):
+    """State of ``adsgd``. Its layout is a checkpoint format."""
+
+    count: jax.Array
+    prev_params: Tree  # of the step before a refresh; not kept up in between
+    velocity: Tree | None
+    stepsize: jax.Array  # λ
+    theta: jax.Array  # θ
+    curvature: jax.Array  # the smoothed L
+    estimates: jax.Array  # how many measurements of L it rests on
+    refresh_due: jax.Array  # whether the next update should call ``grad_fn``
+
+
+class AdSGD(Method):
+    name = "adsgd"
+
+    init_stepsize: Scalar | None
+    alpha: Scalar
+    growth: Scalar
+    momentum: Scalar | None
+    smoothing: Scalar
+    refresh_every: Any
+    weight_decay: Scalar | None
+    multiplier: Any
+    axis_name: AxisName = static()
+
+    def init(self, params: Tree) -> AdSGDState:
+        return AdSGDState(
+            count=trees.replicated(params, 0, jnp.int32),
+            prev_params=trees.zeros(params),
+            velocity=None if self.momentum is None else trees.zeros(params, wide=True),
+            stepsize=trees.replicated(params, 0),
+            theta=trees.replicated(params, 1),
+            curvature=trees.replicated(params, 0),
+            estimates=trees.replicated(params, 0, jnp.int32),
+            refresh_due=trees.replicated(params, True, jnp.bool_),
+        )
+
+    def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
+        grad_fn, independent = extra.get("grad_fn"), extra.get("independent", False)
+        refresh = extra.get("refresh")
+        if grad_fn is None and refresh is not False:
+            raise ValueError(_MISSING_GRAD_FN)
+
+        def measure() -> Secant:
+            # Before the first step there is no previous point, so Δx = 0.
+            prev_params = trees.where(state.count > 0, state.prev_params, params)
+            here = grad_fn(params) if independent else grads
+            return stepsize.measure(
+                params, prev_params, here, grad_fn(prev_params),
+                sizes_needed=True, axis_name=self.axis_name,
+            )  # fmt: skip
+
+        def skip() -> Secant:
+            return Secant(jnp.array(True), *jnp.zeros(4, state.stepsize.dtype))
+
+        every_step = isinstance(self.refresh_every, int) and self.refresh_every == 1
+        if refresh is False:
+            secant = skip()
+        elif refresh is True or every_step:
+            secant = measure()
+        else:
+            secant = jax.lax.cond(state.refresh_due, measure, skip)
+        state = self._adapt(state, secant, trees.epsilon(params))
+
+        direction = trees.combine((1, grads))
+        if self.weight_decay is not None:
+            direction = trees.combine((1, direction), (cast(self.weight_decay, state.theta), params))
+        if self.momentum is not None:
+            beta = cast(self.momentum, state.theta)
+            direction = trees.combine((beta, state.velocity), (1 - beta, direction))
+        multiplier = self.multiplier(state.count) if callable(self.multiplier) else self.multiplier
+        step = trees.combine((-state.stepsize * cast(multiplier, state.theta), direction))
+
+        count = optax.safe_increment(state.count)
+        every = jnp.asarray(self.refresh_every).real.astype(count.dtype)
+        due = (count < _WARMUP) | (count % every == 0) | (state.estimates == 0)
+        prev_params = trees.where(due, params, state.prev_params)
+        return trees.cast_like(step, params), state._replace(
+            count=count,
+            prev_params=prev_params,
+            velocity=None if self.momentum is None else direction,
+            refresh_due=due,
+        )
+
+    def _adapt(self, state: AdSGDState, secant: Secant, eps: float) -> AdSGDState:
+        """Applies the rule to the smoothed curvature, on every step, refreshed or not."""
+        # After a step that was not due, `prev_params` is stale; it is still a valid secant.
+        measured = secant.curved
+        estimates = jnp.minimum(state.estimates + measured.astype(jnp.int32), 2**30)
+        like = state.curvature
+        weight = jnp.maximum(1 / cast(jnp.maximum(estimates, 1), like), 1 - cast(self.smoothing, like))
+        latest = representable(divide(secant.grad_change, secant.distance))
+        curvature = jnp.where(measured, (1 - weight) * state.curvature + weight * latest, like)
+
+        # A step too short to move anything is the shared safeguards' business; otherwise
+        # the rule sees a unit step along which the gradient changed by the estimate.
+        stalled = ~secant.moved & (secant.grad_norm > 0) & (state.count > 0)
+        flat = secant.moved & ~measured
+        known = (estimates > 0) & ~stalled & ~flat
+        seen = secant._replace(
+            distance=jnp.where(known, 1, secant.distance),
+            grad_change=jnp.where(known, curvature, 0),
+        )
+        points = jnp.where(state.count == 0, 0, jnp.where(state.estimates == 0, 1, 2))
+        lam, theta = stepsize.next_stepsize(
+            _rules.stochastic(cast(self.alpha, like), cast(self.growth, like)),
+            seen, state.stepsize, state.theta, points,
+            init_stepsize=self.init_stepsize, eps=eps,
+        )  # fmt: skip
+        return state._replace(stepsize=lam, theta=theta, curvature=curvature, estimates=estimates)
+
+
+def adsgd(
+    init_stepsize: Scalar | None = None,
+    *,
+    preset: Literal["default", "theory", "network"] = "default",
+    alpha: Scalar | None = None,
+    growth: Scalar | None = None,
+    momentum: Scalar | None = None,
+    smoothing: Scalar | None = None,
+    refresh_every: int | jax.Array | None = None,
+    weight_decay: Scalar | None = None,
+    multiplier: Scalar | Callable[[Any], Any] = 1.0,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adaptive SGD (Algorithm 3), for minibatch gradients.
+
+    ::
+
+        L_k = ‖∇f_ξ(x_k) - ∇f_ξ(x_{k-1})‖ / ‖x_k - x_{k-1}‖       on one batch ξ
+        λ_k = min(√(1 + growth θ_{k-1}) λ_{k-1},  alpha / L_k)
+
+    ``update(grads, state, params, grad_fn=...)`` takes these extra arguments:
+
+    - ``grad_fn(params)``: this batch's gradient, computed exactly as ``grads`` was
+      (Option I).
+    - ``independent=True``: ``grad_fn`` is on a second, independent batch, and is called at
+      both points (Option II).
+    - ``refresh``: a Python bool that decides whether ``grad_fn`` is called, in place of a
+      ``lax.cond`` on ``optax.tree.get(state, "refresh_due")``. Convolutions on a CPU are
+      many times slower inside a ``cond``.
+
+    Args:
+        init_stepsize: λ₀. By default a short probe.
+        preset: the values of the next five arguments where they are ``None``.
+            ``"theory"`` is Algorithm 3 as printed, with α = 1/2; its theorem needs
+            ``alpha`` ≤ μ / (2L). ``"network"`` is the paper's setting for networks.
+            ``"default"`` is this project's heuristic.
+        alpha: α.
+        growth: the factor of θ in the growth bound.
+        momentum: the decay, in [0, 1), of a moving average of gradients that replaces the
+            gradient in the step.
+        smoothing: the decay, in [0, 1], of a moving average of L. 1 is the mean of all.
+        refresh_every: steps between calls of ``grad_fn``, after the first ten.
+        weight_decay: adds ``weight_decay * params`` to the gradient, after L is measured.
+        multiplier: a number or an Optax schedule that scales the step, but not λ.
+        axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, optax_adgd as oa
+        >>> loss = lambda w, x: jnp.mean((x @ w - x.sum(1)) ** 2)
+        >>> optimizer, w = oa.adsgd(), jnp.zeros(2)
+        >>> @jax.jit
+        ... def step(w, state, batch):
+        ...     grad_fn = lambda p: jax.grad(loss)(p, batch)
+        ...     updates, state = optimizer.update(grad_fn(w), state, w, grad_fn=grad_fn)
+        ...     return optax.apply_updates(w, updates), state
+        >>> state = optimizer.init(w)
+        >>> for batch in jax.random.normal(jax.random.key(0), (300, 16, 2)):
+        ...     w, state = step(w, state, batch)
+        >>> print(w.round(3))
+        [1. 1.]
+
+    References:
+        Malitsky and Mishchenko, *Adaptive Gradient Descent without Descent*, ICML 2020.
+    """
+    if preset not in _PRESETS:
+        raise ValueError(f"Unknown `preset` {preset!r}. Choose one of {list(_PRESETS)}.")
+    given = dict(
+        alpha=alpha, growth=growth, momentum=momentum, smoothing=smoothing,
+        refresh_every=refresh_every,
+    )  # fmt: skip
+    chosen = _PRESETS[preset] | {name: value for name, value in given.items() if value is not None}
+    check_positive("init_stepsize", init_stepsize)
+    check_positive("alpha", chosen["alpha"])
+    check_positive("growth", chosen["growth"])
+    check_number("smoothing", chosen["smoothing"], lambda s: 0 <= s <= 1, "in [0, 1]")
+    check_number(
+        "refresh_every", chosen["refresh_every"], lambda n: n >= 1 and n == int(n), "a whole number ≥ 1"
+    )
+    if momentum is not None:
+        check_number("momentum", momentum, lambda m: 0 <= m < 1, "in [0, 1)")
+    if weight_decay is not None:
+        check_number("weight_decay", weight_decay, lambda w: w >= 0, "not negative")
+    if not callable(multiplier):
+        check_number("multiplier", multiplier, lambda m: m >= 0, "not negative")
+    return AdSGD(
+        init_stepsize, **chosen, weight_decay=weight_decay, multiplier=multiplier, axis_name=axis_name
+    ).transformation()

@@ -1,0 +1,1 @@
+"""Running any transformation to convergence."""

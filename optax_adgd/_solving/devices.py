@@ -1,0 +1,64 @@
+"""Spreading independent lanes of work over devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+_AXIS = "optax_adgd_lanes"
+
+
+def choose(devices: Sequence[Any] | None, count: int) -> tuple[Any, ...]:
+    """The devices for ``count`` lanes: by default all of this process's."""
+    if devices is None:
+        # Inside a mesh of the caller's, placing work is the caller's business.
+        devices = jax.local_devices()[: None if jax.sharding.get_abstract_mesh().empty else 1]
+    if not len(devices):
+        raise ValueError("`devices` is empty. Leave it out to use all local devices.")
+    return tuple(devices)[:count]
+
+
+def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
+    """Moves arrays that are pinned to some devices onto all that will share the work."""
+    if len(devices) == 1:
+        return arrays
+    everywhere = jax.NamedSharding(_mesh(devices), PartitionSpec())
+
+    def leaf(array: Any) -> Any:
+        concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+        misplaced = concrete and array.committed and array.devices() != set(devices)
+        return jax.device_put(array, everywhere) if misplaced else array
+
+    return jax.tree.map(leaf, arrays)
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(devices, (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def spread(function: Callable[[Any], Any], batched: Any, devices: tuple[Any, ...]) -> Any:
+    """``function(batched)``, with each device given a share of the leading axis."""
+    if len(devices) == 1:
+        return function(batched)
+    count = len(jax.tree.leaves(batched)[0])
+    share = -(-count // len(devices))
+
+    # Lanes are dealt out like cards, because a sorted batch has its hard ones together.
+    def deal(leaf: jax.Array) -> jax.Array:
+        padded = jnp.concatenate([leaf, leaf[: share * len(devices) - count]])
+        return padded.reshape(share, len(devices), *leaf.shape[1:]).swapaxes(0, 1)
+
+    def collect(leaf: jax.Array) -> jax.Array:
+        return leaf.swapaxes(0, 1).reshape(share * len(devices), *leaf.shape[2:])[:count]
+
+    def on_one_device(hand: Any) -> Any:
+        result = function(jax.tree.map(lambda leaf: leaf[0], hand))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    spec = PartitionSpec(_AXIS)
+    sharded = jax.shard_map(
+        on_one_device, mesh=_mesh(devices), in_specs=spec, out_specs=spec, check_vma=False
+    )
+    return jax.tree.map(collect, sharded(jax.tree.map(deal, batched)))

@@ -1,0 +1,74 @@
+"""``minimize``: one jitted solve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from optax_adgd._methods.adprox import Prox
+from optax_adgd._rules import Scalar
+from optax_adgd._solving import loop, problem, staging
+from optax_adgd._solving.implicit import attach_derivatives
+from optax_adgd._solving.solution import Solution
+
+MAX_STEPS = 10_000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: optax.GradientTransformation | None = None,
+    prox: Prox | None = None,
+    rtol: Scalar | None = None,
+    atol: Scalar | None = None,
+    max_steps: int | jax.Array = MAX_STEPS,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+) -> Solution:
+    """Minimises ``fun(params, *args)`` in one compiled loop, one evaluation a step.
+
+    It works under ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value``
+    and ``aux`` are implicit, and NaN for a solve that did not converge.
+
+    Args:
+        fun: returns a real scalar, or ``(scalar, aux)`` with ``has_aux``.
+        x0: a pytree of arrays or numbers, or a :class:`Solution` to restart from.
+        args: a tuple of further arguments. New arrays, sparse matrices and floats of the
+            same shape do not recompile; ints, strings and functions are static.
+        method: any Optax transformation. The default is ``adqn()``, or with ``prox``
+            ``adprox(prox, accelerate=True)``.
+        prox: ``prox(params, stepsize)``, for a penalty or a constraint.
+        rtol: with ``atol``, the solve has converged when
+            ``residual <= atol + rtol * initial residual``. If one is given, the other
+            defaults to 0. If neither is, a test suited to the dtype and safe against the
+            scale of the loss is used.
+        atol: see ``rtol``.
+        max_steps: the most updates to make.
+        has_aux: whether ``fun`` returns a second output.
+        history: the number of entries to record. A longer solve is thinned to fit.
+        progress: whether to draw a progress bar on standard error.
+
+    Example:
+        >>> import jax.numpy as jnp, optax_adgd as oa
+        >>> def loss(x, target):
+        ...     return jnp.sum(jnp.cosh(x - target))
+        >>> sol = oa.minimize(loss, jnp.zeros(2), (jnp.array([1.0, 2.0]),))
+        >>> print(sol.success, sol.params.round(3))
+        True [1. 2.]
+    """
+    task = problem.build(
+        fun, x0, args, method=method, prox=prox, rtol=rtol, atol=atol, max_steps=max_steps,
+        has_aux=has_aux, history=history, progress=progress,
+    )  # fmt: skip
+    return _minimize(*staging.split(task))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _minimize(skeleton: staging.Skeleton, arrays: list[Any]) -> Solution:
+    task = skeleton.fill(arrays)
+    return attach_derivatives(task, staging.without_derivatives(lambda: loop.solve(task)))

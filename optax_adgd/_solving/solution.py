@@ -1,0 +1,124 @@
+"""The result of a solve."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_adgd._curvature.trees import Tree
+from optax_adgd._solving.history import History
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. ``Solution.status`` holds these values."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    PRECISION_LIMIT = 2
+    DIVERGED = 3
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the residual meets the tolerance.",
+    Status.MAX_STEPS: (
+        "Out of steps. Raise `max_steps`, or pass this solution as `x0` to go on. If progress is "
+        "slow, rescale the variables; if the value keeps falling, check that it is bounded below."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Stopped at the precision limit: steps no longer improve the value or the residual. "
+        "Loosen `rtol` or `atol`, or use float64. A kink in the objective also causes this: pass "
+        "nonsmooth terms and bounds as `prox`."
+    ),
+    Status.DIVERGED: (
+        "Non-finite or diverged. If `steps` is 0, the start, or the value or gradient there, is "
+        "NaN or infinite: check `x0` and `args`. Otherwise the objective may be unbounded below, "
+        "or the method's learning rate too large."
+    ),
+}
+
+
+class Restart(NamedTuple):
+    """What a warm restart takes over, besides the parameters."""
+
+    method_state: Any
+    initial_residual: jax.Array
+    curvature: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """What ``minimize`` returns. A pytree; batched, every field gains leading axes.
+
+    Attributes:
+        params: the last accepted point.
+        value: ``fun`` at ``params``. It never includes the penalty behind ``prox``.
+        residual: the gradient's 2-norm at ``params``. With ``prox``, the norm of the
+            gradient plus a subgradient of the penalty.
+        steps: updates made. The objective was evaluated once more than that.
+        status: a :class:`Status` value.
+        aux: ``fun``'s second output at ``params``, with ``has_aux``.
+        history: arrays ``step``, ``value``, ``residual`` and ``stepsize``, if asked for.
+        state: opaque data for a warm restart; ``None`` from ``minimize_batch``.
+    """
+
+    params: Tree
+    value: jax.Array
+    residual: jax.Array
+    steps: jax.Array
+    status: jax.Array
+    aux: Any = None
+    history: History | None = None
+    state: Restart | None = None
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the status is ``CONVERGED``."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try: for a batch, a line for each status in it."""
+        statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            return _MESSAGES[Status(statuses[0])]
+        return "\n".join(
+            f"{count} of {counts.sum()}: {_MESSAGES[Status(status)]}"
+            for status, count in zip(statuses, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if not _is_readable(self.status) or not _is_readable(self.value):
+            return f"Solution(params={self.params}, value={self.value}, status={self.status})"
+        batch = np.shape(self.status)
+        title = f"batch of shape {batch}" if batch else Status(int(self.status)).name
+        lines = [f"Solution: {title}", *self.message.splitlines()]
+        for name in ("value", "residual", "steps"):
+            lines.append(f"{name + ':':<10}{_summary(np.asarray(getattr(self, name)))}")
+        lines.append(f"params:   {jax.tree.map(_brief, self.params)}".replace("'", ""))
+        return "\n  ".join(lines)
+
+
+def _is_readable(array: Any) -> bool:
+    return isinstance(array, jax.Array | np.ndarray | np.generic) and not isinstance(
+        array, jax.core.Tracer
+    )
+
+
+def _summary(array: np.ndarray) -> str:
+    numbers = array.astype(float)
+    if array.ndim == 0:
+        return f"{numbers:.7g}"
+    finite = numbers[np.isfinite(numbers)]
+    span = f"{finite.min():.4g} to {finite.max():.4g}" if finite.size else "none finite"
+    return span + (f" ({array.size - finite.size} not finite)" if finite.size < array.size else "")
+
+
+def _brief(leaf: Any) -> str:
+    if _is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= 6:
+        return np.array2string(np.asarray(leaf), precision=5)
+    return f"{leaf.dtype}{list(leaf.shape)}"

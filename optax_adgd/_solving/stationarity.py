@@ -1,0 +1,45 @@
+"""The residual of a proximal solve: how far 0 is from the objective's subdifferential."""
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature import trees
+from optax_adgd._curvature.norms import norms
+from optax_adgd._curvature.stepsize import representable
+from optax_adgd._curvature.trees import Tree
+from optax_adgd._methods.adprox import Prox, apply_prox
+
+
+def feasible(prox: Prox, params: Tree) -> Tree:
+    """Projects onto a constraint, with a stepsize too small for a penalty to act."""
+    info = jnp.finfo(trees.scalar_dtype(params))
+    wide = jax.tree.map(trees.widen, params)
+    return apply_prox(prox, wide, jnp.array(info.tiny / info.eps), params)[0]
+
+
+def rounding_floor(params_norm: jax.Array, stepsize: jax.Array, eps: float) -> jax.Array:
+    """What rounding a prox's output can hide. A tiny stepsize makes it large."""
+    return eps / 2 * params_norm / representable(stepsize)
+
+
+def initial_residual(prox: Prox, params: Tree, grads: Tree) -> jax.Array:
+    """The gradient mapping's norm, for a point that no prox step has certified.
+
+    A step that is too long understates it, and the penalty's strength is unknown, so the
+    step is shortened until it moves the point by about √ε of its length.
+    """
+    eps = trees.epsilon(params)
+    params_norm, grad_norm = norms(params, grads)
+    length = eps**0.5 * jnp.where(params_norm > 0, params_norm, 1)
+
+    def measure(_: int, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        speed = jnp.maximum(grad_norm, last[0])
+        stepsize = representable(length / jnp.where(speed > 0, speed, 1))
+        point = trees.combine((1, params), (-stepsize, grads))
+        moved = trees.subtract(params, apply_prox(prox, point, stepsize, point)[0])
+        return norms(moved)[0] / stepsize, stepsize
+
+    zero = jnp.zeros_like(grad_norm)
+    mapping, stepsize = jax.lax.fori_loop(0, 4, measure, (zero, zero))
+    hidden = jnp.where(grad_norm > 0, rounding_floor(params_norm, stepsize, eps), 0)
+    return jnp.maximum(mapping, hidden)

@@ -1,0 +1,129 @@
+"""Hard float32 cases: converge with defaults, then stay put for thousands of steps."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_adgd as oa
+from optax_adgd._curvature.norms import Difference, norms
+from tests.library.helpers import identity_prox, make_step, trajectory
+
+METHODS = {
+    "adgd": oa.adgd(),
+    "adgd-tight": oa.adgd(rule="tight"),
+    "adgd-paper-start": oa.adgd(1e-10),
+    "adgd_accel": oa.adgd_accel(),
+    "adqn": oa.adqn(),
+    "adprox": oa.adprox(identity_prox),
+    "adprox-accelerated": oa.adprox(identity_prox, accelerate=True),
+}
+TARGET = np.array([1.3, -0.7, 2.1], np.float32)
+WEIGHTS = np.array([1.0, 3.0, 10.0], np.float32)
+
+# Each is a function of x - TARGET with its minimum at 0: (loss, offsets of the start, tolerance).
+CASES = {
+    "quadratic": (lambda d: WEIGHTS * d**2, [0, 1e-6, 1, 1e7, -1e7], 1e-4),
+    "huber": (lambda d: WEIGHTS * optax.huber_loss(d), [0, 50, 1e4, 1e7], 1e-4),
+    "softplus": (lambda d: jnp.logaddexp(d, -d), [5, 20, -1e4], 1e-4),
+    "cosh": (lambda d: jnp.cosh(d), [0, 30, -50], 1e-4),
+    "exponential": (lambda d: jnp.exp(d) - d, [-10, -50, -1e3, 10, 50], 1e-4),
+    "quartic": (lambda d: WEIGHTS * d**4, [0, 1, 1e3], 2e-2),
+    "flat-floor": (lambda d: jnp.maximum(jnp.abs(d) - 1, 0) ** 2, [0.5, 5, 1e4], 1.001),
+    "rank-deficient": (lambda d: (d - d.mean()) ** 2 + 0 * d, [0], 1e-3),
+    "entropy": (lambda d: (d + 0.01) * (jnp.log(100 * d + 1) - 1), [1, 100, 1e4], 1e-4),
+    "square-root": (lambda d: d - 2 * jnp.sqrt(d + 1), [-0.999, 10, 1e5], 1e-4),
+    # Outside its domain only the value is NaN.
+    "barrier": (lambda d: d - jnp.log(d + 1), [-0.999, 10, 1e5], 1e-4),
+}
+SCALES = [1.0, 1e12, 1e-12]
+SPREAD = np.array([1.0, 0.6, 0.3], np.float32)
+
+
+def case_loss(index, x, scale):
+    branches = [lambda d, f=f: jnp.sum(f(d)) for f, _, _ in CASES.values()]
+    return scale * jax.lax.switch(index, branches, x - TARGET)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run(method, index, x0, scale):
+    loss = lambda x: case_loss(index, x, scale)
+    return trajectory(METHODS[method], loss, x0, 6000)[0]
+
+
+def starts(case):
+    for offset in CASES[case][1]:
+        for scale in SCALES:
+            for spread in (SPREAD, np.ones(3, np.float32)):
+                yield TARGET + np.float32(offset) * spread, scale
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("method", METHODS)
+def test_converges_and_stays_put(method, case):
+    for x0, scale in starts(case):
+        if method == "adgd-paper-start" and scale > 1:
+            continue  # there λ₀ = 1e-10 is no small step
+        path = np.asarray(run(method, list(CASES).index(case), x0, scale))
+        assert np.isfinite(path).all(), (x0, scale)
+        assert np.abs(path[3000:] - TARGET).max() <= CASES[case][2], (x0, scale)
+
+
+def solver_loss(x, index, scale):
+    return case_loss(index, x, scale)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("method", ["adgd", "adgd_accel", "adqn", "adprox-accelerated"])
+def test_minimize_succeeds_only_at_the_solution(method, case):
+    for x0, scale in starts(case):
+        args = (np.int32(list(CASES).index(case)), scale)
+        sol = oa.minimize(solver_loss, x0, args, method=METHODS[method])
+        assert sol.success and sol.steps < 3000, (x0, scale, sol)
+        assert np.abs(sol.params - TARGET).max() <= 2 * CASES[case][2], (x0, scale, sol)
+
+
+@pytest.mark.parametrize("method", ["adgd", "adgd_accel"])
+def test_retreats_on_a_nan_gradient_without_being_given_values(method):
+    loss = lambda x: jnp.sum(x - 2 * jnp.sqrt(x))
+    path = trajectory(METHODS[method], loss, jnp.array([1e5]), 500, pass_value=False)[0]
+    assert path.min() < 0  # it did leave the domain
+    np.testing.assert_allclose(path[-1], 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_gradient_near_the_largest_float(method):
+    if method == "adgd-paper-start":
+        pytest.skip("λ₀ = 1e-10 is no small step here")
+    path = trajectory(METHODS[method], lambda x: jnp.cosh(x).sum(), jnp.array([86.0]), 1000)[0]
+    assert abs(path[-1, 0]) < 1e-3
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_nan_start_is_not_hidden(method):
+    optimizer, x = METHODS[method], jnp.array([-1.0])
+    x, _ = jax.jit(make_step(optimizer, lambda x: jnp.sqrt(x).sum()))(x, optimizer.init(x))
+    assert np.isnan(x).all()
+
+
+def test_stepsize_stays_finite_when_a_clip_afterwards_holds_the_step_back():
+    optimizer = optax.chain(oa.adgd(), optax.clip(1.0))
+    path, _ = trajectory(optimizer, lambda x: 1e3 * optax.huber_loss(x), jnp.array(1000.0), 1500)
+    assert abs(path[-1]) < 1e-6
+
+
+@pytest.mark.parametrize("size", [3, 1000, 10_000])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_norms_hold_over_the_whole_range(size, dtype, x64):
+    info = np.finfo(dtype)
+    shape = np.random.default_rng(0).uniform(1, 2, size).astype(dtype)
+    measure = jax.jit(lambda x: norms(x, Difference(x, -x / 2)))
+    for exponent in np.linspace(info.minexp + 2, info.maxexp - 10, 40).astype(int):
+        expected = np.linalg.norm(shape.astype(float)) * np.array([1, 1.5])
+        actual = np.ldexp(np.asarray(measure(np.ldexp(shape, exponent)), float), -exponent)
+        np.testing.assert_allclose(actual, expected, rtol=1e-5)
+    assert norms(np.full(size, info.max, dtype))[0] == info.max
+    assert not np.isfinite(norms(np.append(shape, dtype("nan")))[0])
