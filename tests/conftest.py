@@ -7,7 +7,7 @@ import pytest
 DATA = Path(os.environ.get("ADGD_DATA_DIR", Path(__file__).parents[2] / "shared" / "data"))
 
 # The suite is mostly compilation, and more LLVM passes would not make it any stricter.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture

@@ -45,7 +45,11 @@ def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
     like = items[0].left if isinstance(items[0], Difference) else items[0]
     info = jnp.finfo(trees.scalar_dtype(like))
     # These exponents keep the squares of up to 2**40 elements in range.
-    shift, safe = 2.0 ** (info.maxexp * 11 // 16), 2.0 ** (info.maxexp * 15 // 32)
+    shift, smallest_sum = 2.0 ** (info.maxexp * 11 // 16), 2.0 ** -(info.maxexp * 15 // 32)
+
+    def choose(plain: jax.Array, if_overflow: Any, if_underflow: Any, otherwise: Any) -> jax.Array:
+        inside = jnp.where(plain < smallest_sum, if_underflow, otherwise)
+        return jnp.where(jnp.isinf(plain), if_overflow, inside).astype(info.dtype)
 
     def sums(scale: jax.Array | None) -> jax.Array:
         return _sums_of_squares(items, scale, info.dtype, axis_name)
@@ -54,19 +58,14 @@ def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
         # Hidden from the compiler, which would otherwise square first and scale after.
         factors = jax.lax.optimization_barrier(jnp.array([[1], [1 / shift], [shift]], info.dtype))
         plain, down, up = sums(factors)
-        scaled = jnp.where(plain > safe, down, jnp.where(plain < 1 / safe, up, plain))
-        scale = _scale(plain, shift, safe)
+        scaled = choose(plain, down, up, plain)
+        scale = choose(plain, 1 / shift, shift, 1.0)
     else:
         plain = sums(None)
-        scale = _scale(plain, shift, safe)
+        scale = choose(plain, 1 / shift, shift, 1.0)
         scaled = if_needed(jnp.any(scale != 1), lambda: sums(scale), plain, like)
     root = jnp.sqrt(scaled)
     return jnp.where(jnp.isfinite(scaled), jnp.minimum(root / scale, info.max), root)
-
-
-def _scale(plain: jax.Array, shift: float, safe: float) -> jax.Array:
-    one = jnp.ones_like(plain)
-    return jnp.where(plain > safe, one / shift, jnp.where(plain < 1 / safe, one * shift, one))
 
 
 def _sums_of_squares(

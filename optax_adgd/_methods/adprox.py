@@ -229,6 +229,10 @@ def adprox(
     """
     if not callable(prox):
         raise TypeError(f"`prox` must be a function `prox(params, stepsize)`, got {prox!r}.")
+    if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
+        raise TypeError(  # it would take the stepsize for its radius
+            "An Optax projection takes no stepsize. Wrap it: `optax_adgd.prox.constraint(projection)`."
+        )
     check_positive("init_stepsize", init_stepsize)
     return AdProx(prox, init_stepsize, bool(accelerate), axis_name).transformation()
 

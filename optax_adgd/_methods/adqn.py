@@ -16,8 +16,10 @@ from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_count, check_positive, static
 from optax_adgd._rules import Scalar, divide
 
+_SLOTS = 16
 _MAX_GROWTH = 10.0  # of a model step's length over the last accepted step's
 _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
+_CUT_SHORT = 0.25
 _MAX_REJECTIONS = 6  # in a row, after which the model is dropped
 
 
@@ -27,7 +29,7 @@ class AdQNState(NamedTuple):
     inner: AdGDState  # its ``prev_params`` is the last accepted point
     memory: Memory
     prev_value: jax.Array
-    length: jax.Array  # of the step last proposed, if it came from the model
+    length: jax.Array  # of the step last proposed, or 0 if that was AdGD's
     rejections: jax.Array  # trials rejected in a row; 0 if the last one was accepted
     disputes: jax.Array  # see ``decrease.judge``
 
@@ -89,7 +91,9 @@ class AdQN(Method):
         store = tried & accepted & convex
         same_point = secant.finite & ~tried & (secant.grad_change == 0)
         lost = same_point & (state.length <= eps * secant.params_norm)
-        failed = has_model & ((uphill & ~accepted) | lost | (rejections >= _MAX_REJECTIONS))
+        # Behind a projection the model's steps can come to nothing, away from any minimum.
+        cut_short = tried & (distance + eps * secant.params_norm < _CUT_SHORT * state.length)
+        failed = has_model & ((uphill & ~accepted) | lost | cut_short | (rejections >= _MAX_REJECTIONS))
         scale = representable(divide(distance, change * decrease.end_curvature(line, disputes)))
         lam, theta = stepsize.next_stepsize(
             _rules.standard(), secant, old.stepsize, old.theta, old.points,
@@ -137,7 +141,7 @@ class AdQN(Method):
 
 
 def adqn(
-    init_stepsize: Scalar | None = None, *, memory: int = 16, axis_name: AxisName = None
+    init_stepsize: Scalar | None = None, *, memory: int | None = None, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
     """Limited-memory quasi-Newton with one evaluation a step, for full-batch losses.
 
@@ -152,7 +156,7 @@ def adqn(
 
     Args:
         init_stepsize: λ₀ of the first step. By default a short probe.
-        memory: curvature pairs kept. The state is ``2 * memory + 3`` parameter trees.
+        memory: curvature pairs kept, 16 by default. The state is ``2 * memory + 3`` parameter trees.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
 
     Example:
@@ -171,4 +175,6 @@ def adqn(
         [1. 1.]
     """
     check_positive("init_stepsize", init_stepsize)
-    return AdQN(init_stepsize, check_count("memory", memory, 1), axis_name).transformation()
+    # The default is not a number, since `inject_hyperparams` would trace it.
+    slots = _SLOTS if memory is None else check_count("memory", memory, 1)
+    return AdQN(init_stepsize, slots, axis_name).transformation()

@@ -43,6 +43,32 @@ class AdSGDState(NamedTuple):
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
 
 
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _gradient(grad_fn: Any, params: Tree, all_params: Tree) -> Tree:
+    """``grad_fn`` at ``params``, which ``optax.masked`` may have cut out of ``all_params``."""
+    nodes, treedef = jax.tree.flatten(params, is_leaf=_is_masked)
+    if any(map(_is_masked, nodes)):
+        if all_params is None:
+            raise ValueError(
+                "Under `optax.masked` or `optax.partition`, adsgd sees only some parameters, but "
+                "`grad_fn` needs all. Call `update(..., grad_fn=grad_fn, all_params=params)`."
+            )
+        pairs = zip(nodes, treedef.flatten_up_to(all_params), strict=True)
+        whole = treedef.unflatten([other if _is_masked(own) else own for own, other in pairs])
+        pairs = zip(nodes, treedef.flatten_up_to(_gradient(grad_fn, whole, None)), strict=True)
+        return treedef.unflatten([own if _is_masked(own) else grad for own, grad in pairs])
+    grads = jax.tree.leaves(grad_fn(params))  # by leaves, since NNX wraps gradients in Variables
+    if list(map(jnp.shape, grads)) != list(map(jnp.shape, nodes)):
+        raise ValueError(
+            "`grad_fn(params)` must return the gradient alone, shaped like `params`. "
+            "Drop any value or auxiliary output that it returns."
+        )
+    return treedef.unflatten(grads)
+
+
 class AdSGD(Method):
     name = "adsgd"
 
@@ -69,19 +95,26 @@ class AdSGD(Method):
         )
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
-        grad_fn, independent = extra.get("grad_fn"), extra.get("independent", False)
-        refresh = extra.get("refresh")
+        grad_fn, refresh = extra.get("grad_fn"), extra.get("refresh")
         if grad_fn is None and refresh is not False:
             raise ValueError(_MISSING_GRAD_FN)
+        if not (refresh is None or isinstance(refresh, bool)):
+            raise TypeError(
+                "`refresh` must be a Python bool, so a static argument of the jitted step. "
+                "Leave it out to let `refresh_every` decide inside the step."
+            )
 
         def measure() -> Secant:
             # Before the first step there is no previous point, so Δx = 0.
             prev_params = trees.where(state.count > 0, state.prev_params, params)
-            here = grad_fn(params) if independent else grads
+            # Not `grads`: a chain may have clipped, decayed or accumulated those. Outside
+            # a cond, XLA computes a gradient that the caller also takes only once.
+            here, there = (
+                _gradient(grad_fn, point, extra.get("all_params")) for point in (params, prev_params)
+            )
             return stepsize.measure(
-                params, prev_params, here, grad_fn(prev_params),
-                sizes_needed=True, axis_name=self.axis_name,
-            )  # fmt: skip
+                params, prev_params, here, there, sizes_needed=True, axis_name=self.axis_name
+            )
 
         def skip() -> Secant:
             return Secant(jnp.array(True), *jnp.zeros(4, state.stepsize.dtype))
@@ -117,7 +150,6 @@ class AdSGD(Method):
 
     def _adapt(self, state: AdSGDState, secant: Secant, eps: float) -> AdSGDState:
         """Applies the rule to the smoothed curvature, on every step, refreshed or not."""
-        # After a step that was not due, `prev_params` is stale; it is still a valid secant.
         measured = secant.curved
         estimates = jnp.minimum(state.estimates + measured.astype(jnp.int32), 2**30)
         like = state.curvature
@@ -165,10 +197,9 @@ def adsgd(
 
     ``update(grads, state, params, grad_fn=...)`` takes these extra arguments:
 
-    - ``grad_fn(params)``: this batch's gradient, computed exactly as ``grads`` was
-      (Option I).
-    - ``independent=True``: ``grad_fn`` is on a second, independent batch, and is called at
-      both points (Option II).
+    - ``grad_fn(params)``: a batch's gradient, which is taken at the current and the
+      previous parameters. The batch of ``grads`` gives Option I, any other Option II.
+    - ``all_params``: the whole parameter tree, under ``optax.masked`` or ``partition``.
     - ``refresh``: a Python bool that decides whether ``grad_fn`` is called, in place of a
       ``lax.cond`` on ``optax.tree.get(state, "refresh_due")``. Convolutions on a CPU are
       many times slower inside a ``cond``.

@@ -81,6 +81,11 @@ def _axes(task: Problem, in_axes: Any) -> tuple[int | None, ...]:
             f"{in_axes!r}. Put the axes of several arguments in a tuple: `(None, (0, None))`."
         )
     x0_axis, args_axes, prox_axis = (*in_axes, None)[:3]
+    if prox_axis is not None and task.prox is None:
+        raise ValueError(
+            "A third entry of `in_axes` is for `prox`, but there is no `prox`. Put the axes of "
+            "several arguments in a tuple: `(None, (None, 0))`."
+        )
     args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
     start = x0_axis if task.start.prev_value is not None else problem.Start(x0_axis)
     prefix = Problem(start, args_axes, prox_axis, *[None] * (len(task) - 3))  # type: ignore[arg-type]

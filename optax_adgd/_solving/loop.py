@@ -85,12 +85,12 @@ def start(problem: Problem) -> Carry:
         params = stationarity.feasible(problem.prox, params)
         grads = _value_and_grad(problem, params)[2]
         residual = stationarity.initial_residual(problem.prox, params, grads)
-    value, aux = problem.evaluate(params)  # only the types are used: XLA drops the work
-    point = Point(params, jnp.zeros_like(value), residual, jax.tree.map(_blank, aux))
+    value, aux = jax.tree.map(_blank, jax.eval_shape(problem.evaluate, params))
+    point = Point(params, value, residual, aux)
     method_state, zero = _method_state(problem, params), jnp.zeros((), jnp.int32)
     monitor = stopping.init(dtype)
     if problem.start.restart is not None:
-        monitor = _resume(monitor, problem, value)
+        monitor = _resume(monitor, problem, problem.evaluate(params)[0])
     record = None
     if problem.history:
         record = history.init(_entry(point, zero, method_state), problem.history)
@@ -100,9 +100,8 @@ def start(problem: Problem) -> Carry:
     return jax.tree.map(lambda leaf: _vary(leaf, axes), carry) if axes else carry
 
 
-def _blank(leaf: Any) -> jax.Array:
-    is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-    return leaf if is_key else jnp.zeros_like(leaf)
+def _blank(like: jax.ShapeDtypeStruct) -> jax.Array:
+    return jax.lax.full_like(like, 0)
 
 
 def _vary(leaf: jax.Array, axes: frozenset[Any]) -> jax.Array:
@@ -139,15 +138,17 @@ def step(problem: Problem, carry: Carry) -> Carry:
 
     if problem.prox is None:
         following = optax.apply_updates(trial, updates)
-        residual, distance, params_norm = norms(grads, Difference(trial, last.params), trial)
+        estimate, distance, params_norm = norms(grads, Difference(trial, last.params), trial)
+        residual = estimate
     else:
         assert prev_stepsize is not None
         (following,) = published(state, "next_params")
         (subgradient,) = published(carry.method_state, "subgradient")
         full = trees.combine((1, grads), (1, subgradient))
-        residual, distance, params_norm = norms(full, Difference(trial, last.params), trial)
+        estimate, distance, params_norm = norms(full, Difference(trial, last.params), trial)
         floor = stationarity.rounding_floor(params_norm, prev_stepsize, eps)
-        residual = jnp.where(count == 0, last.residual, jnp.maximum(residual, floor))
+        estimate = jnp.where(count == 0, last.residual, estimate)
+        residual = jnp.maximum(estimate, jnp.where(count == 0, 0, floor))
 
     finite = jnp.isfinite(value) & jnp.isfinite(residual) & jnp.isfinite(params_norm)
     accepted = finite
@@ -155,7 +156,7 @@ def step(problem: Problem, carry: Carry) -> Carry:
         accepted &= (rejections == 0) | (count == 0)
     grew = jnp.array(False) if stepsize is None else stepsize > prev_stepsize
     seen = stopping.Observation(
-        count, value, residual, last.residual, distance, params_norm, grew, finite, accepted
+        count, value, residual, estimate, last.residual, distance, params_norm, grew, finite, accepted
     )
     monitor, status = stopping.check(carry.monitor, seen, problem.limits, eps)
     point = jax.tree.map(

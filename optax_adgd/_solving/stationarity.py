@@ -9,6 +9,8 @@ from optax_adgd._curvature.stepsize import representable
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox, apply_prox
 
+_MAX_SHORTENINGS = 64
+
 
 def feasible(prox: Prox, params: Tree) -> Tree:
     """Projects onto a constraint, with a stepsize too small for a penalty to act."""
@@ -32,14 +34,18 @@ def initial_residual(prox: Prox, params: Tree, grads: Tree) -> jax.Array:
     params_norm, grad_norm = norms(params, grads)
     length = eps**0.5 * jnp.where(params_norm > 0, params_norm, 1)
 
-    def measure(_: int, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        speed = jnp.maximum(grad_norm, last[0])
-        stepsize = representable(length / jnp.where(speed > 0, speed, 1))
+    def measure(speed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        stepsize = representable(length / speed)
         point = trees.combine((1, params), (-stepsize, grads))
         moved = trees.subtract(params, apply_prox(prox, point, stepsize, point)[0])
         return norms(moved)[0] / stepsize, stepsize
 
-    zero = jnp.zeros_like(grad_norm)
-    mapping, stepsize = jax.lax.fori_loop(0, 4, measure, (zero, zero))
+    # Starts from a stand-in measurement whose step is too long.
+    slowest = jnp.where(grad_norm > 0, grad_norm, float(jnp.finfo(length.dtype).tiny) ** 0.5)
+    mapping, stepsize, _ = jax.lax.while_loop(
+        lambda last: (last[0] * last[1] > 10 * length) & (last[2] < _MAX_SHORTENINGS),
+        lambda last: (*measure(last[0]), last[2] + 1),
+        (slowest, 100 * length / slowest, 0),
+    )
     hidden = jnp.where(grad_norm > 0, rounding_floor(params_norm, stepsize, eps), 0)
     return jnp.maximum(mapping, hidden)

@@ -26,6 +26,7 @@ class Observation(NamedTuple):
     step: jax.Array
     value: jax.Array
     residual: jax.Array
+    estimate: jax.Array  # the residual without a proximal solve's allowance for rounding
     prev_residual: jax.Array
     distance: jax.Array
     params_norm: jax.Array
@@ -36,6 +37,7 @@ class Observation(NamedTuple):
 
 class Monitor(NamedTuple):
     initial_residual: jax.Array
+    prev_estimate: jax.Array
     best_value: jax.Array
     best_residual: jax.Array
     curvature: jax.Array  # the largest seen over a step too long to be rounding or a kink
@@ -47,7 +49,7 @@ class Monitor(NamedTuple):
 def init(dtype: Any) -> Monitor:
     zero, worst = jnp.zeros((), dtype), jnp.array(jnp.finfo(dtype).max)
     count = jnp.zeros((), jnp.int32)
-    return Monitor(zero, worst, worst, zero, jnp.array(False), count, count)
+    return Monitor(zero, zero, worst, worst, zero, jnp.array(False), count, count)
 
 
 def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[Monitor, jax.Array]:
@@ -58,17 +60,19 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
     rounding = min(_ROUNDING_ULPS * eps, eps**0.5)
     scale = jnp.maximum(seen.params_norm, 1)
 
+    short = seen.distance <= rounding * scale
+
     # At the rate the residual just changed, how far away is its zero?
-    change = jnp.where(first, 0, jnp.abs(residual - seen.prev_residual))
+    estimate = jnp.where(seen.finite, seen.estimate, old.prev_estimate)
+    change = jnp.where(first, 0, jnp.abs(estimate - old.prev_estimate))
     remaining = residual / jnp.where(change > 0, change, 1) * seen.distance
-    close = (residual == 0) | ((change > 0) & (remaining <= max(tolerance, 4 * eps) * scale))
+    close = (estimate == 0) | ((change > 0) & (remaining <= max(tolerance, 4 * eps) * scale))
     # The first step counts even if rejected: from the optimum it is the only long one.
     measured = seen.accepted | (seen.step == 1)
     curvature = jnp.where(measured, change / jnp.maximum(seen.distance, eps**0.5 * scale), 0)
 
     # Creeping along by an ulp a step is not progress, unless the residual clearly falls.
     creeps = seen.distance <= 2 * eps * seen.params_norm
-    short = seen.distance <= rounding * scale
     value = jnp.where(seen.accepted, seen.value.astype(dtype), old.best_value)
     lower = seen.accepted & (residual < old.best_residual * jnp.where(creeps, 0.9, 1).astype(dtype))
     best_residual = jnp.where(lower, residual, old.best_residual)
@@ -76,6 +80,7 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
     idles = short & ~seen.stepsize_grew  # a growing stepsize may yet get things moving
     new = Monitor(
         initial_residual=jnp.maximum(old.initial_residual, jnp.where(first, residual, 0)),
+        prev_estimate=jnp.where(seen.accepted, estimate, old.prev_estimate),
         best_value=jnp.minimum(old.best_value, value),
         best_residual=best_residual,
         curvature=jnp.maximum(old.curvature, curvature),

@@ -18,7 +18,8 @@ def make_step(optimizer, loss, pass_value=True):
     def step(params, state, *args):
         grad_fn = lambda p: optax.tree.conj(jax.grad(loss)(p, *args))
         extra = {"value": loss(params, *args)} if pass_value else {}
-        updates, state = optimizer.update(grad_fn(params), state, params, grad_fn=grad_fn, **extra)
+        extra |= {"grad_fn": grad_fn, "all_params": params}
+        updates, state = optimizer.update(grad_fn(params), state, params, **extra)
         return optax.apply_updates(params, updates), state
 
     return step

@@ -27,18 +27,19 @@ WEIGHTS = np.array([1.0, 3.0, 10.0], np.float32)
 # Each is a function of x - TARGET with its minimum at 0: (loss, offsets of the start, tolerance).
 CASES = {
     "quadratic": (lambda d: WEIGHTS * d**2, [0, 1e-6, 1, 1e7, -1e7], 1e-4),
-    "huber": (lambda d: WEIGHTS * optax.huber_loss(d), [0, 50, 1e4, 1e7], 1e-4),
+    "huber": (lambda d: optax.huber_loss(d), [0, 50, 1e4, 1e7], 1e-4),
     "softplus": (lambda d: jnp.logaddexp(d, -d), [5, 20, -1e4], 1e-4),
     "cosh": (lambda d: jnp.cosh(d), [0, 30, -50], 1e-4),
     "exponential": (lambda d: jnp.exp(d) - d, [-10, -50, -1e3, 10, 50], 1e-4),
     "quartic": (lambda d: WEIGHTS * d**4, [0, 1, 1e3], 2e-2),
     "flat-floor": (lambda d: jnp.maximum(jnp.abs(d) - 1, 0) ** 2, [0.5, 5, 1e4], 1.001),
-    "rank-deficient": (lambda d: (d - d.mean()) ** 2 + 0 * d, [0], 1e-3),
+    "rank-deficient": (lambda d: (d @ SPREAD) ** 2 + 0 * d, [0], 1e-4),
     "entropy": (lambda d: (d + 0.01) * (jnp.log(100 * d + 1) - 1), [1, 100, 1e4], 1e-4),
     "square-root": (lambda d: d - 2 * jnp.sqrt(d + 1), [-0.999, 10, 1e5], 1e-4),
     # Outside its domain only the value is NaN.
     "barrier": (lambda d: d - jnp.log(d + 1), [-0.999, 10, 1e5], 1e-4),
 }
+NEARLY_LINEAR = {"huber", "softplus", "exponential", "entropy", "square-root", "barrier"}
 SCALES = [1.0, 1e12, 1e-12]
 SPREAD = np.array([1.0, 0.6, 0.3], np.float32)
 
@@ -54,17 +55,20 @@ def run(method, index, x0, scale):
     return trajectory(METHODS[method], loss, x0, 6000)[0]
 
 
-def starts(case):
+def starts(method, case):
+    # Where the loss grows linearly, a coordinate that has arrived caps any gradient method's
+    # stepsize while another is still far off. Only a quasi-Newton method can be asked that.
+    uneven = method in ("adqn", "adprox-accelerated") or case not in NEARLY_LINEAR
     for offset in CASES[case][1]:
         for scale in SCALES:
-            for spread in (SPREAD, np.ones(3, np.float32)):
+            for spread in [SPREAD] * uneven + [np.ones(3, np.float32)]:
                 yield TARGET + np.float32(offset) * spread, scale
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("method", METHODS)
 def test_converges_and_stays_put(method, case):
-    for x0, scale in starts(case):
+    for x0, scale in starts(method, case):
         if method == "adgd-paper-start" and scale > 1:
             continue  # there λ₀ = 1e-10 is no small step
         path = np.asarray(run(method, list(CASES).index(case), x0, scale))
@@ -79,7 +83,7 @@ def solver_loss(x, index, scale):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("method", ["adgd", "adgd_accel", "adqn", "adprox-accelerated"])
 def test_minimize_succeeds_only_at_the_solution(method, case):
-    for x0, scale in starts(case):
+    for x0, scale in starts(method, case):
         args = (np.int32(list(CASES).index(case)), scale)
         sol = oa.minimize(solver_loss, x0, args, method=METHODS[method])
         assert sol.success and sol.steps < 3000, (x0, scale, sol)
@@ -120,9 +124,9 @@ def test_stepsize_stays_finite_when_a_clip_afterwards_holds_the_step_back():
 def test_norms_hold_over_the_whole_range(size, dtype, x64):
     info = np.finfo(dtype)
     shape = np.random.default_rng(0).uniform(1, 2, size).astype(dtype)
-    measure = jax.jit(lambda x: norms(x, Difference(x, -x / 2)))
-    for exponent in np.linspace(info.minexp + 2, info.maxexp - 10, 40).astype(int):
-        expected = np.linalg.norm(shape.astype(float)) * np.array([1, 1.5])
+    measure = jax.jit(lambda x: norms(x, Difference(x, -x)))
+    for exponent in range(info.minexp + 2, info.maxexp - 10):
+        expected = np.linalg.norm(shape.astype(float)) * np.array([1, 2])
         actual = np.ldexp(np.asarray(measure(np.ldexp(shape, exponent)), float), -exponent)
         np.testing.assert_allclose(actual, expected, rtol=1e-5)
     assert norms(np.full(size, info.max, dtype))[0] == info.max

@@ -1,0 +1,151 @@
+"""Tests that need 8 devices. ``test_devices.py`` runs them in a process that has those."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import NamedSharding, P
+from jax.sharding import AxisType
+
+import optax_adgd as oa
+from tests.library.catalogue import FACTORIES, build
+from tests.library.helpers import assert_close, least_squares, make_step, regression_data, rosenbrock
+
+STEPS = 12
+SPECS = {"w": P("d"), "b": P()}
+
+
+@pytest.fixture(params=FACTORIES)
+def name(request):
+    assert jax.device_count() == 8
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def _double(x64):
+    """In float64, agreement to 1e-6 shows a norm that is wrong by any real amount."""
+
+
+def mesh_of(kind):
+    return jax.make_mesh((8,), ("d",), axis_types=(kind,))
+
+
+def start(rows=16):
+    return {"w": jnp.linspace(-1, 2, rows * 3).reshape(rows, 3), "b": jnp.array([1.0, -3.0])}
+
+
+def loss(params, reduce=lambda x: x):
+    return reduce(jnp.sum(jnp.cosh(params["w"] - 0.3))) + 4 * jnp.sum((params["b"] - 1) ** 2)
+
+
+def run(step, params, state):
+    for _ in range(STEPS):
+        params, state = jax.block_until_ready(step(params, state))
+    return params, state
+
+
+def on_one_device(name, params, objective=loss):
+    return run(jax.jit(make_step(build(name), objective)), params, build(name).init(params))[0]
+
+
+@pytest.mark.parametrize("rows", [16, 4096])
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_parameters(name, kind, rows):
+    mesh, optimizer = mesh_of(kind), build(name)
+    params = jax.device_put(start(rows), {k: NamedSharding(mesh, s) for k, s in SPECS.items()})
+    expected = on_one_device(name, start(rows))
+    with jax.set_mesh(mesh if kind == AxisType.Explicit else None):
+        state = optimizer.init(params)
+        step = jax.jit(make_step(optimizer, loss)).lower(params, state).compile()
+        final, new = run(step, params, state)  # a compiled step refuses a changed sharding
+    assert_close(final, expected, 1e-6)
+    for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(new), strict=True):
+        assert before.sharding.is_equivalent_to(after.sharding, before.ndim)
+        assert before.size < rows * 3 or rows < 100 or not before.is_fully_replicated
+
+    text = step.as_text()
+    assert not re.search(r"all-gather|all-to-all|collective-permute|reduce-scatter", text)
+    reductions = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(reductions))
+    # A few sums at a time, or one for each of adqn's pairs.
+    assert shapes and max(np.prod([int(n) for n in s.split(",") if n]) for s in shapes) <= 16
+
+
+def test_shard_map_with_split_parameters(name):
+    optimizer = build(name, axis_name="d")
+    step = make_step(optimizer, lambda p: loss(p, lambda x: jax.lax.psum(x, "d")))
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh_of(AxisType.Auto), in_specs=(SPECS,), out_specs=SPECS)
+    def train(params):
+        return jax.lax.fori_loop(0, STEPS, lambda _, c: step(*c), (params, optimizer.init(params)))[0]
+
+    assert_close(train(start()), on_one_device(name, start()), 1e-6)
+
+
+def test_pmap_with_split_parameters(name):
+    optimizer, weights = build(name, axis_name="d"), start()["w"]
+    local = lambda w: jnp.sum(jnp.cosh(w - 0.3))
+
+    def step(w, state):
+        extra = {"value": jax.lax.psum(local(w), "d"), "grad_fn": jax.grad(local)}
+        updates, state = optimizer.update(jax.grad(local)(w), state, w, **extra)
+        return optax.apply_updates(w, updates), state
+
+    shards = weights.reshape(8, 2, 3)
+    final, _ = run(jax.pmap(step, "d"), shards, jax.pmap(optimizer.init)(shards))
+    assert_close(final.reshape(16, 3), on_one_device(name, weights, local), 1e-6)
+
+
+@pytest.mark.parametrize("axis_name", [None, "d"])
+def test_data_parallel_with_replicated_parameters(name, axis_name):
+    data, optimizer, w = regression_data(rows=64, columns=10), build(name, axis_name=axis_name), jnp.ones(10)
+    step = make_step(optimizer, lambda w, *d: jax.lax.pmean(least_squares(w, *d), "d"))
+    mapped = jax.shard_map(
+        step, mesh=mesh_of(AxisType.Auto), in_specs=(P(), P(), P("d"), P("d")), out_specs=P()
+    )
+    final, _ = run(jax.jit(lambda *carry: mapped(*carry, *data)), w, optimizer.init(w))
+    assert_close(final, on_one_device(name, w, lambda w: least_squares(w, *data)), 1e-6)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_minimize_with_sharded_parameters(kind):
+    mesh = mesh_of(kind)
+    params = jax.device_put(start(), {k: NamedSharding(mesh, s) for k, s in SPECS.items()})
+    with jax.set_mesh(mesh):
+        sol = oa.minimize(loss, params)
+    assert sol.success and not sol.params["w"].is_fully_replicated
+    assert_close(sol.params, {"w": 0.3, "b": 1.0}, 1e-7)
+
+
+def test_minimize_inside_shard_map():
+    solve = lambda t: oa.minimize(lambda x: jnp.cosh(x - t).sum(), jnp.zeros(1)).params
+    mapped = jax.shard_map(solve, mesh=mesh_of(AxisType.Auto), in_specs=P("d"), out_specs=P("d"))
+    assert_close(jax.jit(mapped)(jnp.arange(8.0)), np.arange(8.0), 1e-7)
+
+
+def test_a_batch_spreads_over_devices():
+    starts = jax.device_put(jax.random.normal(jax.random.key(0), (43, 2)), jax.devices()[3])
+    spread = oa.minimize_batch(rosenbrock, starts, lanes=2)
+    assert spread.success.all() and len(spread.params.devices()) == 8
+    assert_close(spread.params, 1, 1e-6)
+    few = oa.minimize_batch(rosenbrock, starts, max_steps=5, lanes=2)
+    solo = jax.vmap(lambda x: oa.minimize(rosenbrock, x, max_steps=5).params)(starts)
+    assert_close(few.params, solo, 1e-6)
+
+
+def test_a_spread_batch_can_be_jitted_and_differentiated():
+    fun = lambda x, target: jnp.cosh(x - target**2)
+    total = lambda t: oa.minimize_batch(fun, 0.0, (t,), in_axes=(None, 0)).params.sum()
+    targets = jnp.linspace(0.1, 1, 11)
+    assert_close(jax.jit(jax.grad(total))(targets), 2 * targets, 1e-6)
+
+
+def test_a_sweep_spreads_over_devices():
+    draw = lambda key, shift, scale: shift + scale * jax.random.normal(key, (2,))
+    result = oa.sweep(draw, 3, {"scale": [1.0, 2.0, 3.0]}, args=(jnp.ones(2),))
+    assert len(result.runs.devices()) == 8
+    assert_close(result.runs[2, 1], draw(jax.random.key(2), 1, 2.0), 1e-12)
