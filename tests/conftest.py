@@ -6,8 +6,12 @@ import pytest
 
 DATA = Path(os.environ.get("ADGD_DATA_DIR", Path(__file__).parents[2] / "shared" / "data"))
 
-# The suite is mostly compilation, and more LLVM passes would not make it any stricter.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The suite is mostly compilation. `make test` sets this for all but the numerical tests.
+if os.environ.get("ADGD_QUICK_COMPILE"):
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = flags
 
 
 @pytest.fixture

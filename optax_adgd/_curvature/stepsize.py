@@ -46,7 +46,7 @@ class AdGDState(NamedTuple):
     stepsize: jax.Array  # λ
     theta: jax.Array  # θ
     points: jax.Array  # distinct finite points seen so far
-    noisy_steps: jax.Array  # recent steps on which the gradient changed and x did not
+    noisy_steps: jax.Array  # +4 when the gradient changed and x did not, else -1; in 0..100
 
 
 def init(params: Tree) -> AdGDState:
@@ -110,14 +110,10 @@ def next_stepsize(
     *,
     init_stepsize: Scalar | None,
     eps: float,
-    resolution: float | None = None,
+    proximal: bool = False,
     relative_grad_norms: Any = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns ``λ_k`` and ``θ_k``, given ``λ_{k-1}`` and ``θ_{k-1}``.
-
-    A step shorter than ``resolution * ‖x‖`` (by default ``eps * ‖x‖``) that left the
-    parameters where they were counts as lost to rounding.
-    """
+    """Returns ``λ_k`` and ``θ_k``, given ``λ_{k-1}`` and ``θ_{k-1}``."""
     stepsize = representable(stepsize)
     unmeasured = points == 1
     inverse_curvature = jnp.where(
@@ -137,15 +133,22 @@ def next_stepsize(
     # With no curvature to bound it, λ grows only while growing can achieve something:
     # the step was lost to rounding, or it was taken (not clipped or projected away).
     length = stepsize * secant.grad_norm
-    lost = length <= (resolution or eps) * secant.params_norm
+    # Where a prox holds x still, only a step as long as x shows that rounding did not.
+    lost = length <= (1 if proximal else eps) * secant.params_norm
     taken = length * float(jnp.finfo(length.dtype).eps) ** 0.5 <= secant.distance
-    may_grow = (secant.grad_change == 0) & (secant.grad_norm > 0) & (lost | taken)
+    pushed = secant.grad_norm > 0
+    if proximal:  # a penalty may be pushing, with a force that only a longer step reveals
+        pushed |= stepsize < float(jnp.finfo(length.dtype).max) ** 0.5
+    may_grow = (secant.grad_change == 0) & pushed & (lost | taken)
     adapts = secant.curved | may_grow
 
     probe = probe_stepsize(secant, eps)
     starts = points == 0
     new = jnp.where(adapts, proposed, stepsize)
     new = jnp.where(unmeasured & ~secant.moved & may_grow, jnp.maximum(new, probe), new)
+    # A new gradient at the same point is a new loss, which λ may not suit.
+    changed = ~secant.moved & (secant.grad_change > 0)
+    new = jnp.where(changed, jnp.minimum(new, probe / eps**0.5), new)
     new = jnp.where(secant.finite, new, RETREAT * stepsize)
     new = jnp.where(starts, probe if init_stepsize is None else cast(init_stepsize, new), new)
     new = representable(new)
@@ -221,7 +224,7 @@ def record(
         stepsize=stepsize,
         theta=theta,
         points=count_point(state.points, secant),
-        noisy_steps=jnp.clip(state.noisy_steps + 2 * noisy.astype(jnp.int32) - 1, 0, 100),
+        noisy_steps=jnp.clip(state.noisy_steps + 5 * noisy.astype(jnp.int32) - 1, 0, 100),
     )
 
 

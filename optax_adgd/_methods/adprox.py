@@ -88,11 +88,9 @@ class AdProx(Method):
             params, old.prev_params, grads, old.prev_grads,
             sizes_needed=self.accelerate or old.points <= 1, value=value, axis_name=self.axis_name,
         )  # fmt: skip
-        # Where the prox holds x still, only a step as long as x itself is free of the
-        # suspicion that rounding did it.
         lam, theta = stepsize.next_stepsize(
             _rules.proximal(), secant, old.stepsize, old.theta, old.points,
-            init_stepsize=self.init_stepsize, eps=trees.epsilon(params), resolution=1.0,
+            init_stepsize=self.init_stepsize, eps=trees.epsilon(params), proximal=True,
         )  # fmt: skip
         accepted, decrease_so_far = secant.finite, None
         if self.accelerate:

@@ -6,7 +6,7 @@ import numpy as np
 
 from optax_adgd._methods.base import published
 
-_NOISY_STEPS = 5
+_NOISY_STEPS = 20
 
 
 def diagnose(state: Any) -> str | None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import Difference, norms
+from optax_adgd._curvature.norms import norms
 from optax_adgd._curvature.stepsize import representable
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._solving.problem import Problem
@@ -133,17 +133,17 @@ def _solve_symmetric(operator: Linear, right: Tree) -> Tree:
 
         # On a singular system CG runs away once it reaches rounding level. So each round
         # aims well short of that, and is kept only if it helps.
-        def refine(_: int, best: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-            guess, error = best
-            rest = trees.subtract(unit, operator(guess))
+        def refine(_: int, best: tuple[Tree, Tree, jax.Array]) -> tuple[Tree, Tree, jax.Array]:
+            guess, rest, error = best
             limit = 20 * trees.size(right) + 100
             step, _ = cg(operator, rest, tol=eps**0.5 / 4, atol=10 * eps, maxiter=limit)
-            better = trees.combine((1, guess), (1, step))
-            new_error = norms(Difference(unit, operator(better)))[0]
-            return trees.where(new_error < error, (better, new_error), best)
+            guess = trees.combine((1, guess), (1, step))
+            rest = trees.subtract(unit, operator(guess))
+            new_error = norms(rest)[0]
+            return trees.where(new_error < error, (guess, rest, new_error), best)
 
-        nothing = (trees.zeros(right), jnp.sign(size))
-        answer, error = jax.lax.fori_loop(0, _REFINEMENTS, refine, nothing)
+        nothing = (trees.zeros(right), unit, jnp.sign(size))
+        answer, _, error = jax.lax.fori_loop(0, _REFINEMENTS, refine, nothing)
         return _nan_unless(error <= eps ** (1 / 3), trees.combine((size, answer)))
 
     return jax.lax.custom_linear_solve(operator, right, solve, symmetric=True)

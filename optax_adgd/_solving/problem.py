@@ -99,7 +99,7 @@ def _start(x0: Any) -> Start:
     def as_array(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf
-        array = np.asarray(leaf)
+        array = _fresh(leaf)
         if array.dtype.kind in "OSU":
             raise TypeError(
                 f"`x0` must be a pytree of numbers and arrays, but holds {leaf!r}. "
@@ -112,13 +112,18 @@ def _start(x0: Any) -> Start:
     return Start(jax.tree.map(as_array, x0))
 
 
+def _fresh(array: Any) -> np.ndarray:
+    # JAX caches its conversion of a NumPy array by identity, even across `enable_x64`.
+    return np.asarray(array).view()
+
+
 def _as_data(leaf: Any) -> Any:
     if type(leaf).__module__.startswith("scipy.sparse"):
         from jax.experimental.sparse import BCOO  # slow to import, and rarely needed
 
         return BCOO.from_scipy_sparse(leaf)
     is_foreign_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | type)
-    return np.asarray(leaf) if is_foreign_array else leaf
+    return _fresh(leaf) if is_foreign_array else leaf
 
 
 def _limits(rtol: Any, atol: Any, max_steps: Any) -> Limits:

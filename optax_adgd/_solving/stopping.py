@@ -94,7 +94,7 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
     current = jnp.where(seen.accepted, residual, seen.prev_residual)
     stalled = (overdue >= 0) & (current <= best_residual * (1 + overdue) ** 2)
     if limits.rtol is None:
-        small = residual <= tolerance * jnp.minimum(new.initial_residual, 1)
+        small = residual <= tolerance * jnp.minimum(new.initial_residual, 10)
         at_rounding = current <= rounding * new.curvature * scale
         converged = (seen.accepted & small & close) | (stalled & new.settled & at_rounding)
     else:

@@ -17,7 +17,7 @@ X0 = np.ones(8)
 
 
 def batch_gradient(w, rows):
-    return jax.grad(least_squares)(w, jnp.asarray(FEATURES)[rows], jnp.asarray(TARGETS)[rows])
+    return jax.grad(least_squares)(w, jnp.array(FEATURES)[rows], jnp.array(TARGETS)[rows])
 
 
 def run(optimizer, batches, independent=False, x0=X0):
@@ -113,12 +113,12 @@ def test_option_1_costs_two_gradients_and_no_callback():
 
     w = jnp.ones((64, 64))
     text = jax.jit(step).lower(w, optimizer.init(w), jnp.ones((32, 64))).compile().as_text()
-    assert text.count(" dot(") == 4 and "callback" not in text
+    assert text.count(" dot(") == 4 and "custom-call" not in text
 
 
 @pytest.mark.parametrize("scale", [1e12, 1e-12])
 def test_the_scale_of_the_loss_does_not_matter(scale):
-    scaled = lambda w: scale * least_squares(w, FEATURES, TARGETS)
+    scaled = lambda w: scale * least_squares(w, FEATURES.copy(), TARGETS.copy())
     assert_close(train(oa.adsgd(), scaled, jnp.ones(8), 3000)[0], np.linalg.lstsq(FEATURES, TARGETS)[0], 1e-4)
 
 
@@ -146,7 +146,7 @@ FULL_BATCH = {
 def test_diagnose_tells_minibatch_collapse_from_convergence(name, double):
     with jax.enable_x64(double):
         assert "adsgd" in oa.diagnose(run(FULL_BATCH[name], BATCHES[:200], x0=0 * X0)[2])
-        for loss in (lambda w: least_squares(w, FEATURES, TARGETS), rosenbrock):
+        for loss in (lambda w: least_squares(w, FEATURES.copy(), TARGETS.copy()), rosenbrock):
             assert oa.diagnose(train(FULL_BATCH[name], loss, jnp.zeros(8), 20_000)[1]) is None
 
 

@@ -9,12 +9,13 @@ import pytest
 import optax_adgd as oa
 from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock
 
+# Tests close over copies: JAX remembers an array's precision across `enable_x64`.
 FEATURES, TARGETS = regression_data()
 X0 = np.zeros(8)
 
 
 def ridge(w, targets, l2):
-    return least_squares(w, FEATURES, targets) + l2 / 2 * w @ w
+    return least_squares(w, FEATURES.copy(), targets) + l2 / 2 * w @ w
 
 
 def ridge_closed_form(targets, l2):
@@ -29,27 +30,27 @@ def central_difference(function, x, step=1e-4):
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_ridge_with_respect_to_args(mode, x64):
     solve = lambda *args: oa.minimize(ridge, X0, args).params
-    assert_close(*(jax.jit(mode(f, (0, 1)))(TARGETS, 0.3) for f in (solve, ridge_closed_form)), 1e-6)
+    assert_close(*(jax.jit(mode(f, (0, 1)))(TARGETS.copy(), 0.3) for f in (solve, ridge_closed_form)), 1e-6)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e12, 1e-12])
 def test_closed_over_values_under_vmap_in_float32(scale):
     def total(l2, index):  # the closed-over integer is traced too
-        return oa.minimize(lambda w: scale * ridge(w, TARGETS, l2) + 0 * w[index], X0).params.sum()
+        return oa.minimize(lambda w: scale * ridge(w, TARGETS.copy(), l2) + 0 * w[index], X0).params.sum()
 
     l2 = jnp.array([0.1, 1.0])
-    expected = jax.vmap(jax.grad(lambda l2: ridge_closed_form(TARGETS, l2).sum()))(l2)
+    expected = jax.vmap(jax.grad(lambda l2: ridge_closed_form(TARGETS.copy(), l2).sum()))(l2)
     assert_close(jax.vmap(jax.grad(jax.jit(total)))(l2, jnp.arange(2)), expected, 0, 1e-3)
 
 
 def test_value_aux_and_second_derivatives(x64):
     def outputs(l2):
-        sol = oa.minimize(lambda w: (ridge(w, TARGETS, l2), l2 * w[1]), X0, has_aux=True)
+        sol = oa.minimize(lambda w: (ridge(w, TARGETS.copy(), l2), l2 * w[1]), X0, has_aux=True)
         return sol.value + sol.aux
 
     def closed_form(l2):
-        w = ridge_closed_form(TARGETS, l2)
-        return ridge(w, TARGETS, l2) + l2 * w[1]
+        w = ridge_closed_form(TARGETS.copy(), l2)
+        return ridge(w, TARGETS.copy(), l2) + l2 * w[1]
 
     assert_close(*(jax.grad(f)(0.3) for f in (outputs, closed_form)), 1e-6)
     assert_close(*(jax.jit(jax.grad(jax.grad(f)))(0.3) for f in (outputs, closed_form)), 1e-5)
@@ -61,7 +62,7 @@ def test_the_start_and_the_method_have_no_influence():
 
 
 def test_complex_parameters():
-    solve = lambda t: oa.minimize(lambda z: jnp.abs(z - t * (1 + 2j)) ** 2, 0j).params.imag
+    solve = lambda t: oa.minimize(lambda z: (z.real - t) ** 2 + (z.imag - 2 * t) ** 2, 0j).params.imag
     assert jax.grad(solve)(1.0) == pytest.approx(2, 1e-4)
 
 
@@ -104,11 +105,11 @@ OPERATORS = {
 def test_each_operator_against_finite_differences(operator, x64):
     @jax.jit
     def outer(s):
-        fun = lambda w: least_squares(w.ravel(), FEATURES, TARGETS * (1 + s))
+        fun = lambda w: least_squares(w.ravel(), FEATURES.copy(), TARGETS.copy() * (1 + s))
         sol = oa.minimize(fun, np.zeros((4, 2)), prox=OPERATORS[operator](s), atol=1e-11)
         return jnp.sin(sol.params.ravel()) @ jnp.arange(8.0) + sol.value
 
-    assert jax.grad(outer)(0.2) == pytest.approx(central_difference(outer, 0.2), rel=1e-4)
+    assert jax.grad(outer)(0.2) == pytest.approx(float(central_difference(outer, 0.2)), rel=1e-4)
 
 
 @pytest.mark.parametrize("prox", [None, oa.prox.l1(0.01)])

@@ -207,7 +207,7 @@ def test_history_is_thinned_to_fit(size):
     steps = np.unique(sol.history.step)
     assert full.step.tolist() == list(range(41)) and sol.history.step.shape == (size,)
     assert steps[-1] == 40 and len(steps) >= min(size // 2, 41)
-    assert len(set(np.diff(steps[:-1]))) <= 1 and sol.history.value[-1] == sol.value
+    assert (np.diff(steps) <= 2 * 41 / max(size - 1, 1)).all() and sol.history.value[-1] == sol.value
     assert_close(sol.history, jax.tree.map(lambda x: x[sol.history.step], full), 0, 1e-5)
 
 

@@ -51,7 +51,7 @@ def test_float32_lasso_has_exact_zeros_at_any_scale(accelerate, scale):
         assert sol.success and sol.steps < 1000, sol
         assert_close(sol.params, expected, 1e-4)
         assert ((sol.params == 0) == (expected == 0)).all() and (expected == 0).any()
-        assert sol.value == pytest.approx(fun(sol.params, scale), rel=1e-5)  # with no penalty
+        assert sol.value == pytest.approx(float(fun(sol.params, scale)), rel=1e-5)  # with no penalty
 
 
 def test_the_residual_bounds_the_violation_of_optimality(x64):
