@@ -145,7 +145,8 @@ def next_stepsize(
     probe = probe_stepsize(secant, eps)
     starts = points == 0
     new = jnp.where(adapts, proposed, stepsize)
-    new = jnp.where(unmeasured & ~secant.moved & may_grow, jnp.maximum(new, probe), new)
+    longer_probe = jnp.maximum(_FIRST_GROWTH * stepsize, probe)
+    new = jnp.where(unmeasured & ~secant.moved & may_grow, longer_probe, new)
     # A new gradient at the same point is a new loss, which λ may not suit.
     changed = ~secant.moved & (secant.grad_change > 0)
     new = jnp.where(changed, jnp.minimum(new, probe / eps**0.5), new)

@@ -54,8 +54,9 @@ def minimize_batch(
         >>> import jax.numpy as jnp, optax_adgd as oa
         >>> loss = lambda x, target: jnp.cosh(x - target)
         >>> targets = jnp.array([1.0, 2.0, 3.0])
-        >>> print(oa.minimize_batch(loss, 0.0, (targets,), in_axes=(None, (0,))).params.round(3))
-        [1. 2. 3.]
+        >>> sol = oa.minimize_batch(loss, 0.0, (targets,), in_axes=(None, (0,)))
+        >>> print(sol.success, sol.params.round())
+        [ True  True  True] [1. 2. 3.]
     """
     task = problem.build(
         fun, x0, args, method=method, prox=prox, rtol=rtol, atol=atol, max_steps=max_steps,

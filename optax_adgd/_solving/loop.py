@@ -139,13 +139,14 @@ def step(problem: Problem, carry: Carry) -> Carry:
     if problem.prox is None:
         following = optax.apply_updates(trial, updates)
         estimate, distance, params_norm = norms(grads, Difference(trial, last.params), trial)
-        residual = estimate
+        residual = grad_norm = estimate
     else:
         assert prev_stepsize is not None
         (following,) = published(state, "next_params")
         (subgradient,) = published(carry.method_state, "subgradient")
         full = trees.combine((1, grads), (1, subgradient))
-        estimate, distance, params_norm = norms(full, Difference(trial, last.params), trial)
+        moved = Difference(trial, last.params)
+        estimate, distance, params_norm, grad_norm = norms(full, moved, trial, grads)
         floor = stationarity.rounding_floor(params_norm, prev_stepsize, eps)
         estimate = jnp.where(count == 0, last.residual, estimate)
         residual = jnp.maximum(estimate, jnp.where(count == 0, 0, floor))
@@ -156,7 +157,17 @@ def step(problem: Problem, carry: Carry) -> Carry:
         accepted &= (rejections == 0) | (count == 0)
     grew = jnp.array(False) if stepsize is None else stepsize > prev_stepsize
     seen = stopping.Observation(
-        count, value, residual, estimate, last.residual, distance, params_norm, grew, finite, accepted
+        step=count,
+        value=value,
+        residual=residual,
+        estimate=estimate,
+        grad_norm=grad_norm,
+        prev_residual=last.residual,
+        distance=distance,
+        params_norm=params_norm,
+        stepsize_grew=grew,
+        finite=finite,
+        accepted=accepted,
     )
     monitor, status = stopping.check(carry.monitor, seen, problem.limits, eps)
     point = jax.tree.map(

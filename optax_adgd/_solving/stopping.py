@@ -27,6 +27,7 @@ class Observation(NamedTuple):
     value: jax.Array
     residual: jax.Array
     estimate: jax.Array  # the residual without a proximal solve's allowance for rounding
+    grad_norm: jax.Array
     prev_residual: jax.Array
     distance: jax.Array
     params_norm: jax.Array
@@ -95,7 +96,10 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
     stalled = (overdue >= 0) & (current <= best_residual * (1 + overdue) ** 2)
     if limits.rtol is None:
         small = residual <= tolerance * jnp.minimum(new.initial_residual, 10)
-        at_rounding = current <= rounding * new.curvature * scale
+        # Where a penalty cancels the gradient, the first step is too short to show the
+        # curvature, but the cancellation is evidence of its own.
+        cancelled = jnp.where(seen.accepted, seen.grad_norm - 2 * residual, 0)
+        at_rounding = current <= rounding * jnp.maximum(new.curvature * scale, cancelled / eps**0.5)
         converged = (seen.accepted & small & close) | (stalled & new.settled & at_rounding)
     else:
         rtol, atol = (jnp.asarray(limit).astype(dtype) for limit in (limits.rtol, limits.atol))

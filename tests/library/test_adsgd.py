@@ -12,7 +12,7 @@ import optax_adgd as oa
 from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock, train
 
 FEATURES, TARGETS = regression_data(rows=512)
-BATCHES = np.random.default_rng(0).integers(512, size=(600, 2, 32))
+BATCHES = np.random.default_rng(0).integers(512, size=(1500, 2, 32))
 X0 = np.ones(8)
 
 
@@ -145,7 +145,7 @@ FULL_BATCH = {
 @pytest.mark.parametrize("name", FULL_BATCH)
 def test_diagnose_tells_minibatch_collapse_from_convergence(name, double):
     with jax.enable_x64(double):
-        assert "adsgd" in oa.diagnose(run(FULL_BATCH[name], BATCHES[:200], x0=0 * X0)[2])
+        assert "adsgd" in oa.diagnose(run(FULL_BATCH[name], BATCHES, x0=0 * X0)[2])
         for loss in (lambda w: least_squares(w, FEATURES.copy(), TARGETS.copy()), rosenbrock):
             assert oa.diagnose(train(FULL_BATCH[name], loss, jnp.zeros(8), 20_000)[1]) is None
 

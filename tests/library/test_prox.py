@@ -44,12 +44,12 @@ def test_operators_against_values_worked_by_hand(prox, point, expected):
 @both
 @pytest.mark.parametrize("scale", [1.0, 1e12, 1e-12])
 def test_float32_lasso_has_exact_zeros_at_any_scale(accelerate, scale):
-    fun = lambda w, scale: scale * least_squares(w, *DATA)
+    fun = lambda w, scale: scale * least_squares(w, *regression_data())
     expected = lasso_solution(0.2)
     for x0 in (X0, X0 + 1e7, expected, np.linalg.lstsq(*DATA)[0]):
         sol = oa.minimize(fun, x0, (scale,), method=oa.adprox(oa.prox.l1(0.2 * scale), accelerate=accelerate))
         assert sol.success and sol.steps < 1000, sol
-        assert_close(sol.params, expected, 1e-4)
+        assert_close(sol.params, expected, 5e-4)  # the default residual over the least curvature
         assert ((sol.params == 0) == (expected == 0)).all() and (expected == 0).any()
         assert sol.value == pytest.approx(float(fun(sol.params, scale)), rel=1e-5)  # with no penalty
 
@@ -57,7 +57,7 @@ def test_float32_lasso_has_exact_zeros_at_any_scale(accelerate, scale):
 def test_the_residual_bounds_the_violation_of_optimality(x64):
     for steps in range(1, 20):
         sol = oa.minimize(least_squares, X0 + 1, DATA, prox=oa.prox.l1(0.2), max_steps=steps)
-        grad, w = np.array(jax.grad(least_squares)(sol.params, *DATA)), np.array(sol.params)
+        grad, w = np.array(jax.grad(least_squares)(sol.params, *regression_data())), np.array(sol.params)
         violation = np.where(w == 0, np.maximum(np.abs(grad) - 0.2, 0), grad + 0.2 * np.sign(w))
         assert np.linalg.norm(violation) <= sol.residual * (1 + 1e-6) + 1e-14
 

@@ -1,0 +1,1 @@
+"""The paper's experiments and the project's benchmarks: `python -m experiments --help`."""

@@ -1,0 +1,130 @@
+"""The command line: ``python -m experiments --help``."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from experiments.errors import InputError
+
+if TYPE_CHECKING:
+    from experiments.results import Result
+
+_TAKE_FILES = {
+    "demo": "logistic regression by AdGD, GD and Nesterov, on breast cancer data or your file",
+    "logistic": "the paper's logistic regression: objective gap and stepsize",
+    "cubic": "the paper's cubic regularization",
+    "stepsizes": "the paper's comparison with Barzilai-Borwein, Polyak and line searches",
+}
+_OTHERS = {
+    "factorization": "the paper's matrix factorization of MovieLens 100K",
+    "scaling": "time and memory on generated data of covtype's full size",
+    "optimizers": "adsgd against Adam, Prodigy, DoG and tuned SGD on small networks",
+    "bench-update": "the cost of an update against SGD, Adam and Prodigy",
+    "bench-solve": "minimize and minimize_batch against L-BFGS libraries",
+    "bench-prox": "proximal solves against JAXopt and scikit-learn",
+}
+_FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox"}
+_NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m experiments", description="Experiments and benchmarks.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="command")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.add_argument("--out", type=Path, default=Path("results"), help="where to write (results)")
+        command.add_argument(
+            "--data-dir", type=Path, default=os.environ.get("ADGD_DATA_DIR"),
+            help="where to look for data before downloading it ($ADGD_DATA_DIR)",
+        )  # fmt: skip
+        return command
+
+    for name, summary in (_TAKE_FILES | _OTHERS).items():
+        command = add(name, summary)
+        command.add_argument("--quick", action="store_true", help="a short run in place of the full one")
+        if name in _TAKE_FILES:
+            command.add_argument("files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a")
+    cifar = add("cifar", "the paper's CIFAR-10 experiment; run it again to resume")
+    cifar.add_argument("model", choices=["resnet", "densenet"])
+    cifar.add_argument(
+        "--setting", choices=["full", "reduced", "smoke"], default="full",
+        help="200 epochs (full), a narrow model for 5, or the full model for 4 steps",
+    )  # fmt: skip
+    cifar.add_argument("--methods", nargs="+", choices=_NETWORK_METHODS, default=_NETWORK_METHODS)
+    plot = commands.add_parser("plot", help="print and draw a results file again, without solving")
+    plot.add_argument("file", type=Path)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> "Result":
+    # Imported as needed, so that each command asks only for its own extras.
+    name, directory = options.command, options.data_dir
+    if name == "cifar":
+        from experiments.data.named import cifar10
+        from experiments.networks import protocol
+
+        data = cifar10(directory, allow_sample=options.setting != "full")
+        chosen = protocol.PROTOCOLS[options.model, options.setting]
+        return protocol.run(chosen, data, options.methods, options.out / "checkpoints")
+    if name == "optimizers":
+        from experiments.networks import comparison
+
+        return comparison.run(directory, options.quick)
+    if name in ("scaling", "bench-update"):
+        from experiments.benchmarks import scaling, update
+
+        return (scaling if name == "scaling" else update).run(options.quick)
+    if name in ("bench-solve", "bench-prox"):
+        from experiments.benchmarks import proximal, single
+
+        return (single if name == "bench-solve" else proximal).run(directory, options.quick)
+    from experiments.fullbatch import demo, paper
+
+    experiment = demo.run if name == "demo" else getattr(paper, name)
+    return experiment(paper.Options(directory, options.quick, getattr(options, "files", [])))
+
+
+def _main(options: argparse.Namespace) -> None:
+    import jax
+
+    from experiments import plots, results
+
+    if options.command == "plot":
+        path, result = options.file, results.load(options.file)
+    else:
+        parts = [getattr(options, key, None) for key in ("command", "model", "setting")]
+        parts += [Path(name).stem for name in getattr(options, "files", [])]
+        parts.append("quick" if getattr(options, "quick", False) else None)
+        path = options.out / ("-".join(filter(None, parts)) + ".json")
+        options.out.mkdir(parents=True, exist_ok=True)
+        if not os.access(options.out, os.W_OK):  # fail before the work, not after
+            raise InputError(f"Cannot write to {options.out}. Choose another --out.")
+        with jax.enable_x64(options.command in _FLOAT64):
+            result = _run(options)
+        results.save(result, path)
+    print(*(table.markdown() for table in result.tables), f"Results: {path}", sep="\n\n")
+    if result.panels:
+        plots.draw(result, path.with_suffix(".png"))
+        print(f"Figure: {path.with_suffix('.png')}")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        _main(_parser().parse_args(arguments))
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except ModuleNotFoundError as error:
+        print(f"error: {error.name} is missing. Run `pip install '.[benchmark]'`.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. Earlier results and checkpoints are intact.", file=sys.stderr)
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,185 @@
+"""One smooth problem at a time: solved count, evaluations, run time and compile time."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn.datasets import load_diabetes, load_digits
+from tqdm import tqdm
+
+import optax_adgd as oa
+from experiments import problems
+from experiments.benchmarks import batched, classic, peers
+from experiments.benchmarks.peers import JAX_SOLVERS, OURS
+from experiments.benchmarks.timing import compiled, geometric_mean, timed
+from experiments.data import named
+from experiments.problems import Problem
+from experiments.results import Curve, Panel, Result, Table
+
+SCIPY = "SciPy L-BFGS-B"
+_SOLVERS = [*JAX_SOLVERS, SCIPY]
+_RTOL = {"float32": 1e-4, "float64": 1e-6}
+_LARGEST_REFERENCE = 1e3  # caps ‖g⁰‖, or a steep start would make the test trivial
+_MOST_DENSE = 2000  # parameters, for BFGS's full matrix
+
+
+class Outcome(NamedTuple):
+    solved: bool
+    claimed: bool
+    evaluations: int
+    seconds: float
+    compile_seconds: float
+
+
+class Case(NamedTuple):
+    name: str
+    dtype: str
+    real: bool
+    outcomes: dict[str, Outcome]
+    outside_share: float
+    adgd_solved: bool
+
+
+def _poisson(w: jax.Array, features: jax.Array, counts: jax.Array) -> jax.Array:
+    rates = features @ w
+    return jnp.mean(jnp.exp(rates) - counts * rates)
+
+
+def _softmax(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
+    loss = optax.softmax_cross_entropy_with_integer_labels(features @ w, labels).mean()
+    return loss + 1e-4 / 2 * jnp.vdot(w, w)
+
+
+def _real_problems(directory: Path | None, quick: bool) -> Iterator[Problem]:
+    features, counts = load_diabetes(return_X_y=True)
+    args = jnp.asarray(np.c_[features, np.ones(len(counts))]), jnp.asarray(counts)
+    yield Problem("Poisson, diabetes", _poisson, jnp.zeros(11), args)
+    if quick:
+        return
+    features, labels = load_digits(return_X_y=True)
+    args = jnp.asarray(features / 16), jnp.asarray(labels)
+    yield Problem("softmax, digits", _softmax, jnp.zeros((64, 10)), args)
+    for name in ("mushrooms", "w8a", "a9a", "covtype"):
+        data = named.classification(name, directory)
+        yield problems.logistic(data)
+    yield problems.cubic(data, 10)._replace(name=f"cubic, {data.name}")
+    yield problems.factorization(named.movielens(directory), 10)
+
+
+def _measure(problem: Problem, dtype: str, real: bool) -> Case:
+    x0, args = problem.x0, problem.args
+    oracle, oracle_compile = compiled(jax.value_and_grad(problem.fun), x0, *args)
+    residual = lambda x: float(np.linalg.norm(np.asarray(oracle(x, *args)[1], float)))
+    tolerance = _RTOL[dtype] * min(residual(x0), _LARGEST_REFERENCE)
+
+    def outcome(answer: Any, seconds: float, compile_seconds: float) -> Outcome:
+        # The 1% allows for this gradient being compiled, and so rounded, differently.
+        solved = residual(answer[0]) <= 1.01 * tolerance
+        return Outcome(solved, bool(answer[2]), int(answer[1]), seconds, compile_seconds)
+
+    outcomes = {}
+    for name, solver in JAX_SOLVERS.items():
+        if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE:
+            executable, seconds = compiled(functools.partial(solver, problem.fun), x0, args, tolerance)
+            outcomes[name] = outcome(*timed(executable, x0, args, tolerance), seconds)
+    outcomes[SCIPY] = outcome(*timed(peers.scipy_lbfgsb, oracle, x0, args, tolerance), oracle_compile)
+
+    def evaluations_alone(x: Any, args: Any) -> Any:
+        def step(_: int, carry: Any) -> Any:
+            value, grad = jax.value_and_grad(problem.fun)(carry[0], *args)
+            return carry[0] - 1e-30 * grad, carry[1] + value
+
+        return jax.lax.fori_loop(0, outcomes[OURS].evaluations, step, (x, 0.0))
+
+    inside = timed(compiled(evaluations_alone, x0, args)[0], x0, args)[1]
+    # Only where the default failed: does plain AdGD do better?
+    adgd_solved = not outcomes[OURS].solved and bool(
+        oa.minimize(problem.fun, x0, args, method=oa.adgd(), atol=tolerance, max_steps=peers.MAX_STEPS).success
+    )
+    return Case(problem.name, dtype, real, outcomes, max(0, 1 - inside / outcomes[OURS].seconds), adgd_solved)
+
+
+def _ratios(case: Case) -> tuple[float | None, float | None, float]:
+    """Evaluations over SciPy's, the fastest JAX peer's time over ours, and compile time."""
+    ours, scipy = case.outcomes[OURS], case.outcomes[SCIPY]
+    rivals = [o.seconds for name, o in case.outcomes.items() if o.solved and name not in (OURS, SCIPY)]
+    return (
+        ours.evaluations / scipy.evaluations if ours.solved and scipy.solved else None,
+        min(rivals) / ours.seconds if ours.solved and rivals else None,
+        ours.compile_seconds / case.outcomes["optax.lbfgs"].compile_seconds,
+    )
+
+
+def _summary(title: str, cases: list[Case]) -> list[Any]:
+    evaluations, speed, compile_time = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
+    outside = f"{100 * np.median([case.outside_share for case in cases]):.0f}%"
+    means = geometric_mean(speed), geometric_mean(compile_time)
+    return [title, geometric_mean(evaluations), max(evaluations, default=None), *means, outside]
+
+
+def _solver_row(name: str, cases: list[Case]) -> list[Any]:
+    pairs = [(c.outcomes[name], c.outcomes[OURS]) for c in cases if name in c.outcomes]
+    shared = [(theirs, ours) for theirs, ours in pairs if theirs.solved and ours.solved]
+    solved = [sum(c.outcomes[name].solved for c in cases if name in c.outcomes and c.dtype == d) for d in _RTOL]
+    return [
+        name,
+        *solved,
+        sum(theirs.claimed and not theirs.solved for theirs, _ in pairs),
+        geometric_mean(theirs.evaluations / ours.evaluations for theirs, ours in shared),
+        geometric_mean(theirs.seconds / ours.seconds for theirs, ours in shared),
+        geometric_mean(theirs.compile_seconds for theirs, _ in pairs),
+    ]
+
+
+def _profile(cases: list[Case], field: str, title: str) -> Panel:
+    def cost(case: Case, name: str) -> float:
+        outcome = case.outcomes.get(name)
+        return getattr(outcome, field) if outcome and outcome.solved else np.inf
+
+    costs = np.array([[cost(case, name) for name in _SOLVERS] for case in cases])
+    best, factors = np.minimum(costs.min(1, keepdims=True), 1e100), np.geomspace(1, 100, 150)
+    shares = (costs <= factors[:, None, None] * best).mean(1)
+    curves = [Curve(name, factors, share) for name, share in zip(_SOLVERS, shares.T, strict=True)]
+    return Panel(title, "factor of the best", "share of problems solved", curves, "log", "linear")
+
+
+def run(directory: Path | None, quick: bool) -> Result:
+    cases = []
+    for dtype in _RTOL:
+        with jax.enable_x64(dtype == "float64"):
+            todo = [(p, True) for p in _real_problems(directory, quick)]
+            todo += [(p, False) for p in classic.problems()[: 1 if quick else None]]
+            cases += [_measure(problem, dtype, real) for problem, real in tqdm(todo, desc=dtype)]
+        jax.clear_caches()
+
+    def cell(case: Case, name: str) -> str:
+        o = case.outcomes.get(name)
+        return "-" if o is None else f"{o.evaluations}, {1e3 * o.seconds:.3g}" if o.solved else "failed"
+
+    groups = {"all": cases, "real data": [c for c in cases if c.real], "test functions": [c for c in cases if not c.real]}
+    only_adgd = sum(case.adgd_solved for case in cases)
+    tables = [
+        Table(
+            f"Ours against the peers, geometric means (problems that only adgd() solved: {only_adgd})",
+            ["problems", "evaluations / SciPy's", "worst", "speed-up on the fastest JAX peer", "compile time / optax.lbfgs's", "median time outside the objective"],
+            [_summary(title, group) for title, group in groups.items()],
+        ),
+        Table(
+            f"Each solver on {len(cases) // 2} problems; ratios over those that it and ours both solved",
+            ["solver", "solved, float32", "solved, float64", "false successes", "evaluations / ours", "time / ours", "compile s"],
+            [_solver_row(name, cases) for name in _SOLVERS],
+        ),
+        Table(
+            "Evaluations and milliseconds on each problem",
+            ["problem", "dtype", *_SOLVERS],
+            [[case.name, case.dtype, *(cell(case, name) for name in _SOLVERS)] for case in cases],
+        ),
+    ]
+    panels = [_profile(cases, "evaluations", "Evaluations"), _profile(cases, "seconds", "Run time")]
+    settings = {"rtol": _RTOL, "max_evaluations": peers.MAX_STEPS, "seed": 0, "quick": quick}
+    return Result(settings, panels, [*tables, batched.run(quick)])

@@ -1,0 +1,30 @@
+"""Measuring compile time and run time apart."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def compiled(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """The executable, and the seconds that tracing and compiling took."""
+    begin = time.perf_counter()
+    executable = jax.jit(function, **options).lower(*args).compile()
+    return executable, time.perf_counter() - begin
+
+
+def timed(function: Callable[..., Any], *args: Any, seconds: float = 0.15) -> tuple[Any, float]:
+    """The result, and the fastest of as many runs as fit in ``seconds``: at least one."""
+    times: list[float] = []
+    while sum(times) < seconds and len(times) < 100:
+        begin = time.perf_counter()
+        result = jax.block_until_ready(function(*args))
+        times.append(time.perf_counter() - begin)
+    return result, min(times)
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    values = list(ratios)
+    return float(np.exp(np.mean(np.log(values)))) if values else float("nan")

@@ -1,0 +1,1 @@
+"""The paper's full-batch experiments."""

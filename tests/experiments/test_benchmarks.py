@@ -1,0 +1,50 @@
+"""The benchmarks' solvers and bookkeeping. Nothing here asserts a time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from experiments.benchmarks import classic, peers, proximal, scaling, single, update
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("name", peers.JAX_SOLVERS)
+def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
+    calls = []
+
+    def fun(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return classic.rosenbrock(x)
+
+    x, evaluations, claimed = peers.JAX_SOLVERS[name](fun, jnp.array([-1.2, 1.0]), (), 1e-6)
+    jax.effects_barrier()
+    assert claimed and np.linalg.norm(jax.grad(classic.rosenbrock)(x)) <= 1e-6
+    assert len(calls) - 2 <= evaluations <= len(calls)
+
+
+def test_a_failure_never_counts_as_the_fastest():
+    outcomes = {name: single.Outcome(True, True, 20, 4.0, 2.0) for name in single._SOLVERS}
+    outcomes[peers.OURS] = single.Outcome(True, True, 10, 1.0, 1.0)
+    outcomes["JAXopt L-BFGS"] = single.Outcome(False, True, 1, 0.1, 1.0)
+    case = single.Case("p", "float64", True, outcomes, 0.5, False)
+    assert single._ratios(case) == (0.5, 4.0, 0.5)
+    assert single._solver_row("JAXopt L-BFGS", [case])[1:4] == [0, 0, 1]
+
+
+def test_every_proximal_contender_reaches_the_common_accuracy():
+    row = proximal._measure(next(proximal._cases(None, quick=True)))
+    assert np.isfinite([row[1], row[3], row[6]]).all()
+
+
+def test_memory_grows_linearly_with_the_rows():
+    bytes_a_row = [row[-1] for row in scaling.run(quick=True).tables[0].rows]
+    assert max(bytes_a_row) < 1.1 * min(bytes_a_row)
+
+
+def test_an_update_needs_less_than_one_tree_of_temporaries():
+    gradients = [[jnp.ones(100_000, jnp.float32)] * 3]
+    contender = update._Contender(update._OPTIMIZERS["adgd"], gradients)
+    memory, tree = contender.step.memory_analysis(), 3 * 100_000 * 4
+    assert memory.temp_size_in_bytes < tree and 3 * tree <= memory.alias_size_in_bytes < 3.01 * tree

@@ -1,0 +1,170 @@
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import tarfile
+import types
+import zipfile
+
+import numpy as np
+import pytest
+
+from experiments.data import libsvm, named
+from experiments.errors import InputError
+
+TEXT = "1 1:0.5 3:-2\n2 2:1e1\n1 3:4\n2 1:1\n"
+MATRIX, SIGNS = [[0.5, 0, -2], [0, 10, 0], [0, 0, 4], [1, 0, 0]], [-1, 1, -1, 1]
+
+
+def zipped(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def relabelled(first, second):
+    return "".join({"1": first, "2": second}[line[0]] + line[1:] for line in TEXT.splitlines(True)).encode()
+
+
+SAVED_AS = {
+    "plain": TEXT.encode(),
+    "bz2": bz2.compress(TEXT.encode()),
+    "gzip with a mark": gzip.compress(TEXT.encode("utf-8-sig")),
+    "xz": lzma.compress(TEXT.encode()),
+    "zip": zipped({"data.txt": TEXT}),
+    "utf-16": TEXT.encode("utf-16"),
+    "CRLF": TEXT.replace("\n", "\r\n").encode(),
+    "CR and tabs": TEXT.replace("\n", "\r").replace(" ", "\t").encode(),
+    "comments and blanks": ("# café\n\n" + TEXT.replace("\n", " # x:y\n  \n")).encode("cp1252"),
+    "no final newline": TEXT.strip().encode(),
+    "numeric order": relabelled("9", "10"),
+    "signs": relabelled("-1", "+1").replace(b"+1 1", b"1.0 1"),
+    "words": relabelled("no", "yes"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_a_file_reads_as_it_was_saved(form, tmp_path):
+    (path := tmp_path / "data").write_bytes(SAVED_AS[form])
+    features, labels = libsvm.read(path)
+    assert features.toarray().tolist() == MATRIX and labels.tolist() == SIGNS
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "No such file"),
+        (b"# nothing\n", "no data lines"),
+        (b"\x89PNG\0\0", "binary"),
+        (bz2.compress(TEXT.encode())[:-9], "cut off"),
+        (b"1 1:1\n\n2 1:0,5\n", "line 3 has '1:0,5'"),
+        (b"1 1:1\n2 1:nan\n", "line 2"),
+        (b"1 2:1 1:1\n2 1:1\n", "must increase"),
+        (b"1:1 2:1\n1:2 2:1\n", "no label"),
+        (b"1,2,3\n4,5,6\n", "LIBSVM format"),
+        (b"1 1:1\n2 1:1\n3 1:1\n", "two labels, but has 3"),
+        (b"1 1:1\n2 2000000000:1\n", "memory"),
+        (b"1 1:1\n2 99999999999999999999:1\n", "memory"),
+    ],
+)
+def test_an_unreadable_file_is_named_with_the_cause(content, cause, tmp_path):
+    if content is not None:
+        (tmp_path / "mine.txt").write_bytes(content)
+    with pytest.raises(InputError, match=rf"mine\.txt.*{cause}"):
+        libsvm.read(tmp_path / "mine.txt")
+
+
+def test_a_small_archive_of_a_huge_file_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(libsvm.psutil, "virtual_memory", lambda: types.SimpleNamespace(available=10**8))
+    (path := tmp_path / "huge.gz").write_bytes(gzip.compress(TEXT.encode() * 10**6, 1))
+    with pytest.raises(InputError, match=r"huge\.gz.*fit in memory"):
+        libsvm.read(path)
+
+
+@pytest.fixture
+def mirror(server, monkeypatch, tmp_path):
+    monkeypatch.setattr(named, "LIBSVM_URL", server.url)
+    monkeypatch.setitem(named.LIBSVM_SETS, "mushrooms", ("mushrooms", (4, 3)))
+    monkeypatch.setattr(named.pooch, "os_cache", lambda _: tmp_path / "cache")
+    server.files["mushrooms"] = TEXT.encode()
+    return server
+
+
+def test_a_set_is_downloaded_once(mirror):
+    for _ in range(2):
+        assert named.classification("mushrooms", None).features.toarray().tolist() == MATRIX
+    assert mirror.requests == ["mushrooms"]
+
+
+@pytest.mark.parametrize("announces_length", [True, False])
+def test_a_cut_off_download_is_not_cached(mirror, announces_length):
+    mirror.cut, mirror.announces_length = {"mushrooms"}, announces_length
+    with pytest.raises(InputError, match="--data-dir"):
+        named.classification("mushrooms", None)
+    mirror.cut = set()
+    assert named.classification("mushrooms", None).labels.tolist() == SIGNS
+
+
+def test_the_data_directory_comes_first_and_a_sample_says_so(mirror, tmp_path):
+    (tmp_path / "mushrooms-sample.bz2").write_bytes(SAVED_AS["bz2"])
+    assert named.classification("mushrooms", tmp_path).name == "mushrooms sample"
+    assert not mirror.requests
+
+
+@pytest.fixture
+def tfds(monkeypatch, tmp_path):
+    tfds = pytest.importorskip("tensorflow_datasets")
+    from tensorflow_datasets.core.utils import gcs_utils
+
+    monkeypatch.setattr(gcs_utils, "_is_gcs_disabled", True)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
+    return tfds
+
+
+@pytest.mark.xdist_group("tensorflow")
+def test_cifar10_through_tfds_from_an_archive_in_the_official_format(tfds, server, monkeypatch):
+    images = np.random.default_rng(0).integers(256, size=(6, 32, 32, 3), dtype=np.uint8)
+    names = [f"data_batch_{i}.bin" for i in range(1, 6)] + ["test_batch.bin"]
+    files = {n: bytes([i]) + images[i].transpose(2, 0, 1).tobytes() for i, n in enumerate(names)}
+    files["batches.meta.txt"] = "\n".join("abcdefghij").encode()
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
+        for name, content in files.items():
+            entry = tarfile.TarInfo(f"cifar-10-batches-bin/{name}")
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    builder = tfds.builder_cls("cifar10")
+    official = builder._cifar_info.fget
+    local = property(lambda self: official(self)._replace(url=server.url + "cifar.tar.gz"))
+    monkeypatch.setattr(builder, "_cifar_info", local)
+
+    with pytest.raises(InputError, match="TFDS_DATA_DIR"):
+        named.cifar10(None, allow_sample=True)
+    server.files["cifar.tar.gz"] = buffer.getvalue()
+    data = named.cifar10(None, allow_sample=True)
+    assert sorted(data.train[1]) == [0, 1, 2, 3, 4] and data.test[1].tolist() == [5]
+    for inputs, labels in (data.train, data.test):
+        np.testing.assert_array_equal(inputs, images[labels], strict=True)
+
+
+@pytest.mark.xdist_group("tensorflow")
+def test_movielens_through_tfds_survives_a_cut_off_transfer(tfds, server, monkeypatch):
+    server.files["ml.zip"] = zipped({
+        "ml-100k/u.data": "1\t2\t5\t9\n2\t1\t3\t9\n",
+        "ml-100k/u.user": "1|30|F|artist|1\n2|40|M|writer|2\n",
+        "ml-100k/u.item": "".join(f"{i}|Film||||1{'|0' * 18}\n" for i in (1, 2)),
+    })  # fmt: skip
+    config = type(tfds.builder_cls("movielens").BUILDER_CONFIGS[0])
+    monkeypatch.setattr(config, "download_url", server.url + "ml.zip")
+    server.cut = {"ml.zip"}
+    with pytest.raises(InputError, match=r"u\.data"):
+        named.movielens(None)
+    server.cut = set()
+    assert named.movielens(None).toarray().tolist() == [[0, 5], [3, 0]]
+
+
+def test_without_tfds_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorflow", None)
+    with pytest.raises(InputError, match=r"\[tfds\]"):
+        named.cifar10(None, allow_sample=False)

@@ -1,0 +1,72 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_adgd as oa
+from experiments.data.named import Split
+from experiments.networks import comparison, protocol
+from experiments.networks.models import MLP, DenseNet, ResNet
+from experiments.networks.training import Trainer, augment
+
+
+def images():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(2, size=64)
+    pixels = (rng.integers(100, size=(64, 8, 8, 3)) + 150 * labels[:, None, None, None]).astype(np.uint8)
+    return Split("generated", (pixels[:48], labels[:48]), (pixels[48:], labels[48:]))
+
+
+def small_run(directory):
+    small = protocol.Protocol("small", ResNet(2, (1,)), epochs=12, seeds=1, batch_size=8)
+    return protocol.run(small, images(), ["default"], directory)
+
+
+@pytest.mark.parametrize(("model", "count"), [(ResNet(), 11_173_962), (DenseNet(), 6_956_298)])
+def test_the_models_have_the_standard_parameter_counts(model, count):
+    shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, 32, 32, 3)), False))
+    assert optax.tree.size(shapes["params"]) == count
+
+
+def test_sgd_follows_the_appendix():
+    rates = [protocol.rate_at("sgd", epoch, 200) for epoch in (0, 119, 120, 159, 160)]
+    assert rates == pytest.approx([0.2, 0.2, 0.02, 0.02, 0.002])
+    assert (protocol.rate_at("sgdm", 0, 200), protocol.rate_at("adam", 199, 200)) == (0.1, 1e-3)
+
+
+def test_augmentation_shifts_by_up_to_four_and_flips():
+    dot = jnp.zeros((2000, 32, 32, 1), jnp.uint8).at[:, 10, 5].set(1)
+    _, rows, columns, _ = np.nonzero(augment(jax.random.key(0), dot))
+    assert set(rows) == set(range(6, 15)) and set(columns) == {*range(1, 10), *range(22, 31)}
+
+
+def test_a_gradient_budget_counts_the_second_gradient():
+    trainer, steps = Trainer(MLP(8, 2), images(), lambda _: oa.adsgd(preset="network"), batch_size=8), []
+    step = trainer.step
+    trainer.step = lambda *args: steps.append(1) or step(*args)
+    assert comparison.accuracy_curve(trainer, 0, 100)[-1] == 100 and len(steps) == 50
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    command = [sys.executable, "-m", "tests.experiments.test_networks", str(tmp_path / "killed")]
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2], stderr=subprocess.DEVNULL) as child:
+        # As soon as the third checkpoint begins to be written.
+        while child.poll() is None and not list(tmp_path.glob("killed/*/*/3*")):
+            time.sleep(0.002)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    resumed, whole = small_run(tmp_path / "killed"), small_run(tmp_path / "whole")
+    assert whole.panels[2].curves[0].y[-1] < whole.panels[2].curves[0].y[0] / 2
+    for left, right in zip(resumed.panels, whole.panels, strict=True):
+        np.testing.assert_array_equal(left.curves[0].y, right.curves[0].y)
+
+
+if __name__ == "__main__":
+    small_run(Path(sys.argv[1]))
