@@ -30,12 +30,16 @@ _NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m experiments", description="Experiments and benchmarks.")
+    parser = argparse.ArgumentParser(
+        "python -m experiments", description="Experiments and benchmarks."
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
 
     def add(name: str, summary: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary)
-        command.add_argument("--out", type=Path, default=Path("results"), help="where to write (results)")
+        command.add_argument(
+            "--out", type=Path, default=Path("results"), help="where to write (results)"
+        )
         command.add_argument(
             "--data-dir", type=Path, default=os.environ.get("ADGD_DATA_DIR"),
             help="where to look for data before downloading it ($ADGD_DATA_DIR)",
@@ -44,9 +48,13 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, summary in (_TAKE_FILES | _OTHERS).items():
         command = add(name, summary)
-        command.add_argument("--quick", action="store_true", help="a short run in place of the full one")
+        command.add_argument(
+            "--quick", action="store_true", help="a short run in place of the full one"
+        )
         if name in _TAKE_FILES:
-            command.add_argument("files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a")
+            command.add_argument(
+                "files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a"
+            )
     cifar = add("cifar", "the paper's CIFAR-10 experiment; run it again to resume")
     cifar.add_argument("model", choices=["resnet", "densenet"])
     cifar.add_argument(

@@ -18,13 +18,15 @@ def draw(result: Result, path: Path) -> None:
     figure = Figure(figsize=(4.6 * columns, 3.6 * rows + 0.6), layout="constrained")
     labels = list(dict.fromkeys(curve.label for panel in result.panels for curve in panel.curves))
     colours = {label: f"C{index % 10}" for index, label in enumerate(labels)}
-    legend = {}
+    legend: dict[str, Any] = {}
     for index, panel in enumerate(result.panels):
         axes = figure.add_subplot(rows, columns, index + 1)
         _draw_panel(axes, panel, colours)
         handles, names = axes.get_legend_handles_labels()
         legend |= dict(zip(names, handles, strict=True))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=2 * columns, frameon=False)
+    figure.legend(
+        legend.values(), list(legend), loc="outside lower center", ncols=2 * columns, frameon=False
+    )
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=90)
 
@@ -42,7 +44,9 @@ def _draw_panel(axes: Any, panel: Panel, colours: dict[str, str]) -> None:
             end = escaped[0] + 1 if len(escaped) else len(y)
             x, y = x[:end], np.fmin(y[:end], top)
             axes.plot(x[-1], y[-1], "X", color=colour, markersize=9)
-            axes.annotate("diverged", (x[-1], y[-1]), (7, -4), textcoords="offset points", color=colour)
+            axes.annotate(
+                "diverged", (x[-1], y[-1]), (7, -4), textcoords="offset points", color=colour
+            )
         axes.plot(x, y, color=colour, label=curve.label, linewidth=1.3)
         if curve.low is not None and not curve.diverged:
             band = np.array(curve.low, float), np.array(curve.high, float)

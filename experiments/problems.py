@@ -15,7 +15,7 @@ from scipy.special import expit
 from experiments.data.named import Labelled
 from experiments.errors import InputError
 
-_SPARSE_BELOW = 0.02  # the density under which BCOO products beat dense ones on a CPU
+_SPARSE_BELOW = 0.15  # the density under which BCOO products beat dense ones on a CPU
 _MOST_DENSE_ENTRIES = 1 << 27
 
 
@@ -50,7 +50,9 @@ def logistic_loss(w: jax.Array, signed: Any, l2: jax.Array) -> jax.Array:
 def _signed(data: Labelled) -> Any:
     signed = scipy.sparse.csr_array(scipy.sparse.diags(data.labels) @ data.features)
     if not 1e-50 < abs(signed).max() < 1e50:
-        raise InputError(f"The features of {data.name} are too large or small to square. Rescale them.")
+        raise InputError(
+            f"The features of {data.name} are too large or small to square. Rescale them."
+        )
     return signed
 
 
@@ -66,14 +68,14 @@ def logistic(data: Labelled) -> Problem:
             value = np.logaddexp(0, -margins).mean() + l2 / 2 * w @ w
             return value, l2 * w - signed.T @ expit(-margins) / rows
 
-        def hessian(w: np.ndarray) -> Any:
-            weights = expit(signed @ w) * expit(-(signed @ w)) / rows
-            product = lambda v: signed.T @ (weights * (signed @ v)) + l2 * v
-            return scipy.sparse.linalg.LinearOperator((columns, columns), product)
+        def hessian_times(w: np.ndarray, v: np.ndarray) -> np.ndarray:
+            probabilities = expit(signed @ w)
+            return signed.T @ (probabilities * (1 - probabilities) * (signed @ v)) / rows + l2 * v
 
+        radii = {"initial_trust_radius": smoothness**-0.5, "max_trust_radius": np.inf}
         result = scipy.optimize.minimize(
-            oracle, np.zeros(columns), method="trust-ncg", jac=True, hess=hessian,
-            options={"gtol": 1e-12 * smoothness**0.5, "initial_trust_radius": smoothness**-0.5, "max_trust_radius": np.inf},
+            oracle, np.zeros(columns), method="trust-ncg", jac=True, hessp=hessian_times,
+            options={"gtol": 1e-12 * smoothness**0.5, **radii},
         )  # fmt: skip
         return float(result.fun)
 
@@ -100,7 +102,9 @@ def factorization(ratings: Any, rank: int, seed: int = 0) -> Problem:
     return Problem(f"MovieLens, rank {rank}", factorization_loss, x0, args, optimum)
 
 
-def cubic_loss(x: jax.Array, gradient: jax.Array, hessian: jax.Array, weight: jax.Array) -> jax.Array:
+def cubic_loss(
+    x: jax.Array, gradient: jax.Array, hessian: jax.Array, weight: jax.Array
+) -> jax.Array:
     # Written without a norm, whose derivative at 0 is NaN.
     return gradient @ x + x @ hessian @ x / 2 + weight / 6 * (x @ x) ** 1.5
 
@@ -123,4 +127,6 @@ def cubic(data: Labelled, weight: float) -> Problem:
         return float(rotated @ x + values @ x**2 / 2 + weight / 6 * radius**3)
 
     args = (jnp.asarray(gradient), jnp.asarray(hessian), jnp.asarray(float(weight)))
-    return Problem(f"{data.name}, M = {weight}", cubic_loss, jnp.zeros(len(gradient)), args, optimum)
+    return Problem(
+        f"{data.name}, M = {weight}", cubic_loss, jnp.zeros(len(gradient)), args, optimum
+    )

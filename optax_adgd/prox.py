@@ -67,7 +67,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
         if _is_known(bound) and np.isnan(bound).any():
             raise ValueError("A bound is NaN. Use -inf or inf for a side with no bound.")
     lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    if trees.structure(lower) == trees.structure(upper):
         pairs = list(zip(lows, highs, strict=True))
     else:
         pairs = [(a, b) for a in lows for b in highs] if 1 in (len(lows), len(highs)) else []

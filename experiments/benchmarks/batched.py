@@ -30,7 +30,9 @@ class Family(NamedTuple):
 
 
 def _valley(x: jax.Array, _: Any, steepness: jax.Array) -> jax.Array:
-    return jnp.sum((1 - x[:-1]) ** 2) + steepness * (classic.rosenbrock(x) - jnp.sum((1 - x[:-1]) ** 2))
+    return jnp.sum((1 - x[:-1]) ** 2) + steepness * (
+        classic.rosenbrock(x) - jnp.sum((1 - x[:-1]) ** 2)
+    )
 
 
 def _families() -> Iterator[Family]:
@@ -51,13 +53,19 @@ def _forms(family: Family) -> dict[str, Any]:
         return jax.vmap(functools.partial(one, solver, shared))(numbers)
 
     def batch(shared: Any, numbers: jax.Array) -> Any:
-        options: Any = {"in_axes": (None, (None, 0)), "atol": _TOLERANCE, "max_steps": peers.MAX_STEPS}
+        options: Any = {
+            "in_axes": (None, (None, 0)),
+            "atol": _TOLERANCE,
+            "max_steps": peers.MAX_STEPS,
+        }
         return oa.minimize_batch(family.fun, family.x0, (shared, numbers), **options).params
 
     oracle = jax.jit(jax.value_and_grad(family.fun))
 
     def loop(shared: Any, numbers: jax.Array) -> Any:
-        return np.array([peers.scipy_lbfgsb(oracle, family.x0, (shared, n), _TOLERANCE)[0] for n in numbers])
+        return np.array(
+            [peers.scipy_lbfgsb(oracle, family.x0, (shared, n), _TOLERANCE)[0] for n in numbers]
+        )
 
     forms: dict[str, Any] = {OURS: jax.jit(batch), "SciPy L-BFGS-B, loop": loop}
     for name, solver in JAX_SOLVERS.items():
@@ -82,13 +90,33 @@ def run(quick: bool) -> Table:
         for family in list(_families())[: 1 if quick else None]:
             forms = _forms(family)
             for size in tqdm([4] if quick else [64, 512, 4096], desc=family.name):
-                numbers = jnp.asarray(np.random.default_rng(0).permutation(np.geomspace(*family.span, size)))
+                numbers = jnp.asarray(
+                    np.random.default_rng(0).permutation(np.geomspace(*family.span, size))
+                )
                 found = {name: _measure(family, form, numbers) for name, form in forms.items()}
                 seconds, solved = found.pop(OURS)
                 # A peer is not disqualified by the few problems that it fails.
-                ranked = sorted(found, key=lambda name: (found[name][1] < 0.9 * size, found[name][0]))
+                ranked = sorted(
+                    found, key=lambda name: (found[name][1] < 0.9 * size, found[name][0])
+                )
                 best = found[ranked[0]]
-                rows.append([family.name, size, 1e3 * seconds, solved, ranked[0], 1e3 * best[0], best[1], best[0] / seconds])
+                rows.append(
+                    [
+                        family.name,
+                        size,
+                        1e3 * seconds,
+                        solved,
+                        ranked[0],
+                        1e3 * best[0],
+                        best[1],
+                        best[0] / seconds,
+                    ]
+                )
                 forms = {name: forms[name] for name in [OURS, *ranked[:_FINALISTS]]}
-    title = f"Batches in float64: speed-up {geometric_mean(row[-1] for row in rows):.2f} in geometric mean"
-    return Table(title, ["family", "problems", "our ms", "solved", "fastest peer", "its ms", "solved", "speed-up"], rows)
+    speed_up = geometric_mean(row[-1] for row in rows)
+    title = f"Batches in float64: speed-up {speed_up:.2f} in geometric mean"
+    return Table(
+        title,
+        ["family", "problems", "our ms", "solved", "fastest peer", "its ms", "solved", "speed-up"],
+        rows,
+    )

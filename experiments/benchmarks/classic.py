@@ -49,7 +49,9 @@ def helical_valley(x: jax.Array) -> jax.Array:
 
 def box_3d(x: jax.Array) -> jax.Array:
     t = _index(10) / 10
-    return _squares(jnp.exp(-t * x[0]) - jnp.exp(-t * x[1]) - x[2] * (jnp.exp(-t) - jnp.exp(-10 * t)))
+    return _squares(
+        jnp.exp(-t * x[0]) - jnp.exp(-t * x[1]) - x[2] * (jnp.exp(-t) - jnp.exp(-10 * t))
+    )
 
 
 def powell_singular(x: jax.Array) -> jax.Array:
@@ -65,13 +67,17 @@ def wood(x: jax.Array) -> jax.Array:
 
 def brown_dennis(x: jax.Array) -> jax.Array:
     t = _index(20) / 5
-    return _squares((x[0] + t * x[1] - jnp.exp(t)) ** 2 + (x[2] + x[3] * jnp.sin(t) - jnp.cos(t)) ** 2)
+    return _squares(
+        (x[0] + t * x[1] - jnp.exp(t)) ** 2 + (x[2] + x[3] * jnp.sin(t) - jnp.cos(t)) ** 2
+    )
 
 
 def biggs_exp6(x: jax.Array) -> jax.Array:
     t = _index(13) / 10
     y = jnp.exp(-t) - 5 * jnp.exp(-10 * t) + 3 * jnp.exp(-4 * t)
-    return _squares(x[2] * jnp.exp(-t * x[0]) - x[3] * jnp.exp(-t * x[1]) + x[5] * jnp.exp(-t * x[4]) - y)
+    return _squares(
+        x[2] * jnp.exp(-t * x[0]) - x[3] * jnp.exp(-t * x[1]) + x[5] * jnp.exp(-t * x[4]) - y
+    )
 
 
 def penalty_1(x: jax.Array) -> jax.Array:
@@ -118,4 +124,6 @@ _STARTS: list[tuple[Callable[[jax.Array], jax.Array], Any]] = [
 
 
 def problems() -> list[Problem]:
-    return [Problem(f"{f.__name__} {len(x0)}", f, jnp.array(list(x0), float), ()) for f, x0 in _STARTS]
+    return [
+        Problem(f"{f.__name__} {len(x0)}", f, jnp.array(list(x0), float), ()) for f, x0 in _STARTS
+    ]

@@ -61,7 +61,7 @@ def _optimistix(base: Any) -> Callable[..., Answer]:
             return ~state.first_step & small, optimistix.RESULTS.successful
 
     def solve(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
-        sol = optimistix.minimise(
+        sol: Any = optimistix.minimise(
             lambda x, args: fun(x, *args), ByGradient(0.0, 0.0), x0, args,
             options={"tolerance": tolerance}, max_steps=MAX_STEPS, throw=False,
         )  # fmt: skip
@@ -71,7 +71,9 @@ def _optimistix(base: Any) -> Callable[..., Answer]:
 
 
 def jaxopt_lbfgs(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
-    solver = jaxopt.LBFGS(lambda x: fun(x, *args), maxiter=MAX_STEPS, implicit_diff=False, verbose=False)
+    solver = jaxopt.LBFGS(
+        lambda x: fun(x, *args), maxiter=MAX_STEPS, implicit_diff=False, verbose=False
+    )
     goes_on = lambda c: (c.state.error > tolerance) & (c.state.num_fun_eval < MAX_STEPS)
     first = jaxopt.OptStep(x0, solver.init_state(x0))
     x, state = jax.lax.while_loop(goes_on, lambda carry: solver.update(*carry), first)
@@ -94,7 +96,9 @@ def scipy_lbfgsb(oracle: Callable[..., Any], x0: Any, args: Any, tolerance: floa
 
     options = {"ftol": 0, "gtol": 0, "maxfun": MAX_STEPS}
     try:
-        result = scipy.optimize.minimize(evaluate, np.ravel(x0), jac=True, method="L-BFGS-B", options=options)
+        result = scipy.optimize.minimize(
+            evaluate, np.ravel(x0), jac=True, method="L-BFGS-B", options=options
+        )
     except StopIteration as done:
         return done.value, calls, True
     return result.x.reshape(x0.shape).astype(x0.dtype), calls, False

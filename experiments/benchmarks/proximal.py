@@ -64,7 +64,9 @@ def _cases(directory: Path | None, quick: bool) -> Iterator[Case]:
         yield Case(f"lasso, {name}", "lasso", sparse.toarray(), labels, one)
         yield Case(f"L1 logistic, {name}", "logistic", sparse.toarray(), labels, one)
         if name == "mushrooms":
-            yield Case(f"bounded least squares, {name}", "box", sparse.toarray(), labels, np.array([0.1]))
+            yield Case(
+                f"bounded least squares, {name}", "box", sparse.toarray(), labels, np.array([0.1])
+            )
 
 
 def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, Callable[..., Any]]]:
@@ -73,14 +75,20 @@ def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, C
     options: Any = {"max_steps": _MAX_STEPS}
 
     def ours(start: Any, strength: Any, data: Any, tolerance: Any) -> Any:
-        return oa.minimize(fun, start, data, prox=_prox(kind, strength), atol=tolerance, **options).params
+        return oa.minimize(
+            fun, start, data, prox=_prox(kind, strength), atol=tolerance, **options
+        ).params
 
     def theirs(start: Any, strength: Any, data: Any, tolerance: Any) -> Any:
         shared = {"maxiter": _MAX_STEPS, "tol": tolerance, "implicit_diff": False, "unroll": False}
         if kind == "box":
             solver = jaxopt.ProjectedGradient(fun, jaxopt.projection.projection_box, **shared)
             return solver.run(start, (-strength, strength), *data).params
-        return jaxopt.ProximalGradient(fun, jaxopt.prox.prox_lasso, **shared).run(start, strength, *data).params
+        return (
+            jaxopt.ProximalGradient(fun, jaxopt.prox.prox_lasso, **shared)
+            .run(start, strength, *data)
+            .params
+        )
 
     def warm(solve: Any, strengths: Any, *rest: Any) -> Any:
         return jax.lax.scan(lambda x, strength: (solve(x, strength, *rest),) * 2, x0, strengths)[1]
@@ -90,7 +98,9 @@ def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, C
 
     def batch(strengths: Any, data: Any, tolerance: Any) -> Any:
         prox, axes = _prox(kind, strengths), (None, None, 0)
-        return oa.minimize_batch(fun, x0, data, prox=prox, in_axes=axes, atol=tolerance, **options).params
+        return oa.minimize_batch(
+            fun, x0, data, prox=prox, in_axes=axes, atol=tolerance, **options
+        ).params
 
     forms: dict[str, dict[str, Callable[..., Any]]] = {
         "ours": {"warm starts": functools.partial(warm, ours)},
@@ -104,19 +114,32 @@ def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, C
 def _scikit_learn(case: Case, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
     """Coordinate descent: its own for the lasso, and LIBLINEAR's for logistic regression."""
     if case.kind == "lasso":
-        return lasso_path(case.features, case.targets, alphas=strengths, tol=tolerance, max_iter=10**5)[1].T
-    options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False, "tol": tolerance, "random_state": 0}
+        return lasso_path(
+            case.features, case.targets, alphas=strengths, tol=tolerance, max_iter=10**5
+        )[1].T
+    options = {
+        "l1_ratio": 1,
+        "solver": "liblinear",
+        "fit_intercept": False,
+        "tol": tolerance,
+        "random_state": 0,
+    }
     models = (LogisticRegression(C=1 / (s * len(case.targets)), **options) for s in strengths)
     return np.array([model.fit(case.features, case.targets).coef_[0] for model in models])
 
 
 def _measure(case: Case) -> list[Any]:
-    data, x0 = (jnp.asarray(case.features), jnp.asarray(case.targets)), jnp.zeros(case.features.shape[1])
+    data, x0 = (
+        (jnp.asarray(case.features), jnp.asarray(case.targets)),
+        jnp.zeros(case.features.shape[1]),
+    )
     gradient = lambda w: jax.grad(functools.partial(_loss, case.kind))(w, *data)
     strengths = case.strengths * (1 if case.kind == "box" else float(jnp.abs(gradient(x0)).max()))
     goal = _ACCURACY * float(jnp.linalg.norm(gradient(x0)))
     t = len(case.targets) / np.linalg.norm(case.features, 2) ** 2
-    mapping = jax.vmap(lambda w, s: jnp.linalg.norm(w - _prox(case.kind, s)(w - t * gradient(w), t)) / t)
+    mapping = jax.vmap(
+        lambda w, s: jnp.linalg.norm(w - _prox(case.kind, s)(w - t * gradient(w), t)) / t
+    )
 
     def seconds(solve: Any, ladder: np.ndarray) -> float:
         for tolerance in map(float, ladder):
@@ -127,13 +150,20 @@ def _measure(case: Case) -> list[Any]:
 
     row: list[Any] = [case.name]
     for forms in _jax_forms(case.kind, x0, len(strengths) > 1).values():
-        times = {n: seconds(compiled(f, strengths, data, goal)[0], goal * _LADDER) for n, f in forms.items()}
+        times = {
+            n: seconds(compiled(f, strengths, data, goal)[0], goal * _LADDER)
+            for n, f in forms.items()
+        }
         best = min(times, key=lambda name: times[name])
         row += [1e3 * times[best], best if len(forms) > 1 else None]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         ladder = 10.0 ** -np.arange(2, 11)
-        sklearn = None if case.kind == "box" else 1e3 * seconds(functools.partial(_scikit_learn, case), ladder)
+        sklearn = (
+            None
+            if case.kind == "box"
+            else 1e3 * seconds(functools.partial(_scikit_learn, case), ladder)
+        )
     return [*row, row[3] / row[1], sklearn]
 
 
@@ -141,4 +171,8 @@ def run(directory: Path | None, quick: bool) -> Result:
     rows = [_measure(case) for case in tqdm(list(_cases(directory, quick)))]
     title = f"Speed-up on JAXopt: {geometric_mean(row[5] for row in rows):.1f} in geometric mean"
     columns = ["problem", "our ms", "form", "JAXopt ms", "form", "speed-up", "scikit-learn ms"]
-    return Result({"accuracy": _ACCURACY, "dtype": "float64", "quick": quick}, [], [Table(title, columns, rows)])
+    return Result(
+        {"accuracy": _ACCURACY, "dtype": "float64", "quick": quick},
+        [],
+        [Table(title, columns, rows)],
+    )

@@ -85,9 +85,13 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
     outcomes = {}
     for name, solver in JAX_SOLVERS.items():
         if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE:
-            executable, seconds = compiled(functools.partial(solver, problem.fun), x0, args, tolerance)
+            executable, seconds = compiled(
+                functools.partial(solver, problem.fun), x0, args, tolerance
+            )
             outcomes[name] = outcome(*timed(executable, x0, args, tolerance), seconds)
-    outcomes[SCIPY] = outcome(*timed(peers.scipy_lbfgsb, oracle, x0, args, tolerance), oracle_compile)
+    outcomes[SCIPY] = outcome(
+        *timed(peers.scipy_lbfgsb, oracle, x0, args, tolerance), oracle_compile
+    )
 
     def evaluations_alone(x: Any, args: Any) -> Any:
         def step(_: int, carry: Any) -> Any:
@@ -99,15 +103,26 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
     inside = timed(compiled(evaluations_alone, x0, args)[0], x0, args)[1]
     # Only where the default failed: does plain AdGD do better?
     adgd_solved = not outcomes[OURS].solved and bool(
-        oa.minimize(problem.fun, x0, args, method=oa.adgd(), atol=tolerance, max_steps=peers.MAX_STEPS).success
+        oa.minimize(
+            problem.fun, x0, args, method=oa.adgd(), atol=tolerance, max_steps=peers.MAX_STEPS
+        ).success
     )
-    return Case(problem.name, dtype, real, outcomes, max(0, 1 - inside / outcomes[OURS].seconds), adgd_solved)
+    return Case(
+        problem.name,
+        dtype,
+        real,
+        outcomes,
+        max(0, 1 - inside / outcomes[OURS].seconds),
+        adgd_solved,
+    )
 
 
 def _ratios(case: Case) -> tuple[float | None, float | None, float]:
     """Evaluations over SciPy's, the fastest JAX peer's time over ours, and compile time."""
     ours, scipy = case.outcomes[OURS], case.outcomes[SCIPY]
-    rivals = [o.seconds for name, o in case.outcomes.items() if o.solved and name not in (OURS, SCIPY)]
+    rivals = [
+        o.seconds for name, o in case.outcomes.items() if o.solved and name not in (OURS, SCIPY)
+    ]
     return (
         ours.evaluations / scipy.evaluations if ours.solved and scipy.solved else None,
         min(rivals) / ours.seconds if ours.solved and rivals else None,
@@ -116,7 +131,9 @@ def _ratios(case: Case) -> tuple[float | None, float | None, float]:
 
 
 def _summary(title: str, cases: list[Case]) -> list[Any]:
-    evaluations, speed, compile_time = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
+    evaluations, speed, compile_time = (
+        [r for r in x if r] for x in zip(*map(_ratios, cases), strict=True)
+    )
     outside = f"{100 * np.median([case.outside_share for case in cases]):.0f}%"
     means = geometric_mean(speed), geometric_mean(compile_time)
     return [title, geometric_mean(evaluations), max(evaluations, default=None), *means, outside]
@@ -125,7 +142,10 @@ def _summary(title: str, cases: list[Case]) -> list[Any]:
 def _solver_row(name: str, cases: list[Case]) -> list[Any]:
     pairs = [(c.outcomes[name], c.outcomes[OURS]) for c in cases if name in c.outcomes]
     shared = [(theirs, ours) for theirs, ours in pairs if theirs.solved and ours.solved]
-    solved = [sum(c.outcomes[name].solved for c in cases if name in c.outcomes and c.dtype == d) for d in _RTOL]
+    solved = [
+        sum(c.outcomes[name].solved for c in cases if name in c.outcomes and c.dtype == d)
+        for d in _RTOL
+    ]
     return [
         name,
         *solved,
@@ -159,19 +179,44 @@ def run(directory: Path | None, quick: bool) -> Result:
 
     def cell(case: Case, name: str) -> str:
         o = case.outcomes.get(name)
-        return "-" if o is None else f"{o.evaluations}, {1e3 * o.seconds:.3g}" if o.solved else "failed"
+        return (
+            "-"
+            if o is None
+            else f"{o.evaluations}, {1e3 * o.seconds:.3g}"
+            if o.solved
+            else "failed"
+        )
 
-    groups = {"all": cases, "real data": [c for c in cases if c.real], "test functions": [c for c in cases if not c.real]}
+    groups = {
+        "all": cases,
+        "real data": [c for c in cases if c.real],
+        "test functions": [c for c in cases if not c.real],
+    }
     only_adgd = sum(case.adgd_solved for case in cases)
     tables = [
         Table(
-            f"Ours against the peers, geometric means (problems that only adgd() solved: {only_adgd})",
-            ["problems", "evaluations / SciPy's", "worst", "speed-up on the fastest JAX peer", "compile time / optax.lbfgs's", "median time outside the objective"],
+            f"Geometric means (problems that adgd() solved and the default did not: {only_adgd})",
+            [
+                "problems",
+                "evaluations / SciPy's",
+                "worst",
+                "speed-up on the fastest JAX peer",
+                "compile time / optax.lbfgs's",
+                "median time outside the objective",
+            ],
             [_summary(title, group) for title, group in groups.items()],
         ),
         Table(
-            f"Each solver on {len(cases) // 2} problems; ratios over those that it and ours both solved",
-            ["solver", "solved, float32", "solved, float64", "false successes", "evaluations / ours", "time / ours", "compile s"],
+            f"Each solver on {len(cases) // 2} problems; ratios over those both solved",
+            [
+                "solver",
+                "solved, float32",
+                "solved, float64",
+                "false successes",
+                "evaluations / ours",
+                "time / ours",
+                "compile s",
+            ],
             [_solver_row(name, cases) for name in _SOLVERS],
         ),
         Table(

@@ -30,7 +30,9 @@ class _Contender:
         params = optax.tree.zeros_like(gradients[0])
         # Prodigy's state holds the parameters themselves, which cannot be donated twice.
         self.carry = params, jax.tree.map(jnp.copy, optimizer.init(params))
-        self.step, self.compile_time = compiled(step, *self.carry, gradients[0], donate_argnums=(0, 1))
+        self.step, self.compile_time = compiled(
+            step, *self.carry, gradients[0], donate_argnums=(0, 1)
+        )
         self.gradients = gradients
         self.times: list[float] = []
 
@@ -48,14 +50,21 @@ def run(quick: bool) -> Result:
         milliseconds: dict[str, list[float]] = {name: [] for name in _OPTIMIZERS}
         for size in tqdm(sizes, desc=f"{leaves} leaves"):
             noise = np.random.default_rng(0).standard_normal(size // leaves, np.float32)
-            gradients = [[jnp.asarray(noise * scale) for _ in range(leaves)] for scale in (1.0, 0.1)]
+            gradients = [
+                [jnp.asarray(noise * scale) for _ in range(leaves)] for scale in (1.0, 0.1)
+            ]
             contenders = {name: _Contender(o, gradients) for name, o in _OPTIMIZERS.items()}
-            for _ in range(3 if size == 10**8 else 10):  # interleaved, as the machine's speed drifts
+            for _ in range(
+                3 if size == 10**8 else 10
+            ):  # interleaved, as the machine's speed drifts
                 for contender in contenders.values():
                     contender.run()
             for name, contender in contenders.items():
                 milliseconds[name].append(1e3 * float(np.median(contender.times[4:])))
-            temporaries = [c.step.memory_analysis().temp_size_in_bytes / (4 * size) for c in contenders.values()]
+            temporaries = [
+                c.step.memory_analysis().temp_size_in_bytes / (4 * size)
+                for c in contenders.values()
+            ]
             rows.append([
                 f"{size:.0e}", leaves, *(times[-1] for times in milliseconds.values()),
                 milliseconds["adgd"][-1] / milliseconds["Adam"][-1],
@@ -67,4 +76,6 @@ def run(quick: bool) -> Result:
         panels.append(Panel(f"{leaves} leaves", "parameters", "ms an update", curves, xscale="log"))
     columns = ["parameters", "leaves", *(f"{name} ms" for name in _OPTIMIZERS), "adgd / Adam"]
     columns += ["temporaries, in parameter trees", "compile s"]
-    return Result({"dtype": "float32", "seed": 0}, panels, [Table("Median time of an update", columns, rows)])
+    return Result(
+        {"dtype": "float32", "seed": 0}, panels, [Table("Median time of an update", columns, rows)]
+    )

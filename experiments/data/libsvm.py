@@ -59,7 +59,9 @@ def read(path: Path) -> tuple[Any, np.ndarray]:
 def _lines(path: Path) -> list[tuple[int, list[str]]]:
     """Each data line's number, and its label and entries."""
     limit = psutil.virtual_memory().available // _MEMORY_PER_BYTE
-    too_large = ValueError(f"its text is over the {limit >> 20} MB that fit in memory; use a part of it")
+    too_large = ValueError(
+        f"its text is over the {limit >> 20} MB that fit in memory; use a part of it"
+    )
     if path.stat().st_size > limit:
         raise too_large
     content = bytearray()
@@ -67,7 +69,9 @@ def _lines(path: Path) -> list[tuple[int, list[str]]]:
         first = file.read(_BLOCK)
         encoding = next((name for mark, name in _MARKS if first.startswith(mark)), "utf-8-sig")
         if encoding == "utf-8-sig" and b"\0" in first:
-            raise ValueError("it is binary, or UTF-16 with no byte-order mark; save it as UTF-8 text")
+            raise ValueError(
+                "it is binary, or UTF-16 with no byte-order mark; save it as UTF-8 text"
+            )
         content += first
         while block := file.read(_BLOCK):
             content += block

@@ -89,6 +89,8 @@ def cifar10(directory: Path | None, allow_sample: bool) -> Split:
     """CIFAR-10 as uint8 images. The full protocol must not settle for the sample."""
     if allow_sample and (path := _find(directory, "cifar10-sample.npz")):
         with np.load(path) as arrays:
-            train, test = ((arrays[f"{s}_images"], arrays[f"{s}_labels"]) for s in ("train", "test"))
+            train, test = (
+                (arrays[f"{s}_images"], arrays[f"{s}_labels"]) for s in ("train", "test")
+            )
         return Split("CIFAR-10 sample", train, test)
     return Split("CIFAR-10", *tfds_sets.cifar10())

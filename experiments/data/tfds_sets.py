@@ -18,7 +18,9 @@ def _load(name: str, splits: list[str], fields: list[str], local: str) -> list[l
     tf.config.set_visible_devices([], "GPU")  # or TensorFlow takes the memory that JAX needs
     builder = tfds.builder(name)
     try:
-        builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+        builder.download_and_prepare(
+            download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+        )
     except Exception as error:  # TFDS has no common base for network and archive errors
         raise InputError(
             f"Cannot fetch {name} ({type(error).__name__}). Check the network and try again, or "
@@ -35,7 +37,9 @@ def _load(name: str, splits: list[str], fields: list[str], local: str) -> list[l
 
 def cifar10() -> list[Any]:
     local = "A reduced run can use cifar10-sample.npz from --data-dir."
-    return [tuple(split) for split in _load("cifar10", ["train", "test"], ["image", "label"], local)]
+    return [
+        tuple(split) for split in _load("cifar10", ["train", "test"], ["image", "label"], local)
+    ]
 
 
 def movielens() -> np.ndarray:

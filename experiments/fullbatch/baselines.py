@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from optax import GradientTransformationExtraArgs as Transformation
 
-Transformation = optax.GradientTransformationExtraArgs
 _MAX_TRIALS = 60
 
 
@@ -18,14 +18,20 @@ def polyak(optimum: float) -> Transformation:
 def armijo() -> Transformation:
     """Doubles the last stepsize, then halves it until ``f`` falls by ``λ ‖g‖² / 2``."""
     search = optax.scale_by_backtracking_linesearch(
-        _MAX_TRIALS, slope_rtol=0.5, decrease_factor=0.5, increase_factor=2.0, max_learning_rate=jnp.inf
+        _MAX_TRIALS,
+        slope_rtol=0.5,
+        decrease_factor=0.5,
+        increase_factor=2.0,
+        max_learning_rate=jnp.inf,
     )
     return optax.chain(optax.sgd(1.0), search)
 
 
 def oracle_calls(state: Any) -> jax.Array:
     """The points at which the last step evaluated the function, its gradient, or both."""
-    return optax.tree.get(state, "num_linesearch_steps", optax.tree.get(state, "calls", jnp.array(1)))
+    return optax.tree.get(
+        state, "num_linesearch_steps", optax.tree.get(state, "calls", jnp.array(1))
+    )
 
 
 class NesterovState(NamedTuple):
@@ -91,4 +97,6 @@ def nesterov_line_search() -> Transformation:
         new = EstimateState(state.minimiser - a * slope, state.weight + a, smoothness / 2, calls)
         return point - params, new
 
-    return Transformation(lambda x: EstimateState(x, jnp.zeros(()), jnp.ones(()), jnp.int32(0)), update)
+    return Transformation(
+        lambda x: EstimateState(x, jnp.zeros(()), jnp.ones(()), jnp.int32(0)), update
+    )

@@ -46,7 +46,11 @@ def _steps(problem: Problem, method: Any, carry: Any, args: Any, count: int) -> 
         updates, state = optax.with_extra_args_support(method).update(
             grads, state, x, value=value, grad=grads, value_fn=fun
         )
-        return (x + updates, state), (oracle_calls(state), value, optax.tree.get(state, "stepsize", 0.0))
+        return (x + updates, state), (
+            oracle_calls(state),
+            value,
+            optax.tree.get(state, "stepsize", 0.0),
+        )
 
     return jax.lax.scan(step, carry, length=count)
 
@@ -54,7 +58,9 @@ def _steps(problem: Problem, method: Any, carry: Any, args: Any, count: int) -> 
 def trace(problem: Problem, optimum: float, method: Any, budget: int, label: str) -> Trace:
     """Runs until the budget is spent, the gap reaches rounding level, or it is not finite."""
     advance = jax.jit(lambda carry, args: _steps(problem, method, carry, args, _CHUNK))
-    carry = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), (problem.x0, method.init(problem.x0)))
+    carry = jax.tree.map(
+        lambda x: jnp.asarray(x, jnp.result_type(x)), (problem.x0, method.init(problem.x0))
+    )
     chunks = []
     with tqdm(total=budget, desc=f"{problem.name}: {label}", leave=False, disable=None) as bar:
         while True:
@@ -65,7 +71,9 @@ def trace(problem: Problem, optimum: float, method: Any, budget: int, label: str
             floor = _FLOOR * max(gaps[0], abs(optimum))
             ends = np.flatnonzero((calls >= budget) | ~np.isfinite(gaps) | (gaps <= floor))
             if len(ends):
-                return Trace(*(x[: ends[0] + 1] for x in (calls, np.maximum(gaps, floor), stepsizes)))
+                return Trace(
+                    *(x[: ends[0] + 1] for x in (calls, np.maximum(gaps, floor), stepsizes))
+                )
             bar.update(int(chunks[-1][0].sum()))
 
 
@@ -78,7 +86,9 @@ def tune(problem: Problem, method: Callable[[Any], Any], guess: float, steps: in
 
     def converges(stepsize: jax.Array, args: Any) -> jax.Array:
         optimizer = method(stepsize)
-        values = _steps(problem, optimizer, (problem.x0, optimizer.init(problem.x0)), args, steps)[1][1]
+        values = _steps(problem, optimizer, (problem.x0, optimizer.init(problem.x0)), args, steps)[
+            1
+        ][1]
         early, late = values[: steps // 4].min(), values[-4:].max()
         return (late < values[0]) & (late <= early + 1e-9 * (values[0] - early))
 

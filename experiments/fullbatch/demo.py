@@ -35,7 +35,9 @@ def run(options: Options) -> Result:
             gaps = np.maximum(sol.history.value - optimum, 1e-16)
             curves.append(Curve(label, sol.history.step, gaps))
             status = oa.Status(int(sol.status)).name
-            rows.append([label, int(sol.steps), f"{sol.value:.12f}", float(sol.value - optimum), status])
+            rows.append(
+                [label, int(sol.steps), f"{sol.value:.12f}", float(sol.value - optimum), status]
+            )
         panels.append(Panel(problem.name, "steps", "f(x) - f*", curves))
         title = f"Logistic regression on {problem.name}: f* = {optimum:.12f} by Newton's method"
         tables.append(Table(title, ["method", "steps", "f(x)", "f(x) - f*", "status"], rows))

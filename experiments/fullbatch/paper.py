@@ -53,7 +53,9 @@ def compare(
         gaps = [trace.curve(label, trace.gaps) for label, trace in traces.items()]
         panels.append(Panel(problem.name, "oracle calls", "f(x) - f*", gaps))
         if stepsize_panels:
-            steps = [t.curve(label, t.stepsizes) for label, t in traces.items() if t.stepsizes.any()]
+            steps = [
+                t.curve(label, t.stepsizes) for label, t in traces.items() if t.stepsizes.any()
+            ]
             for curve in steps:  # the first is the probe, far below the rest
                 curve.x, curve.y = curve.x[1:], curve.y[1:] * problem.smoothness
             panels.append(Panel(problem.name, "oracle calls", "stepsize × L", steps))

@@ -94,21 +94,34 @@ def _step_times(trainers: dict[str, Trainer], rounds: int) -> dict[str, float]:
 def run(directory: Path | None, quick: bool) -> Result:
     seeds, panels, scores, costs = [11, 12, 13], [], {}, {}
     for task in _tasks(directory):
-        trainers = {name: Trainer(task.model, task.data, make) for name, make in _OPTIMIZERS.items()}
+        trainers = {
+            name: Trainer(task.model, task.data, make) for name, make in _OPTIMIZERS.items()
+        }
         budget = 40 if quick else task.epochs * trainers[_TUNED].steps_per_epoch
         checks = np.arange(1, _CHECKS + 1) * budget / _CHECKS
         panel, column = Panel(task.name, "gradients", "test accuracy (%)", [], yscale="linear"), []
         for name, trainer in tqdm(trainers.items(), desc=task.name):
             # Tuning on the first seed's test accuracy favours the baseline.
-            tried = {r: accuracy_curve(trainer, seeds[0], budget, r) for r in (_RATES if name == _TUNED else [0.0])}
+            tried = {
+                r: accuracy_curve(trainer, seeds[0], budget, r)
+                for r in (_RATES if name == _TUNED else [0.0])
+            }
             rate = max(tried, key=lambda r: np.mean(tried[r][-_SCORED:]))
-            curves = np.array([tried[rate], *(accuracy_curve(trainer, s, budget, rate) for s in seeds[1:])])
+            curves = np.array(
+                [tried[rate], *(accuracy_curve(trainer, s, budget, rate) for s in seeds[1:])]
+            )
             panel.curves.append(Curve(name, checks, curves.mean(0), curves.min(0), curves.max(0)))
             score = curves[:, -_SCORED:].mean(1)
-            column.append(f"{score.mean():.1f} ± {score.std(ddof=1):.1f}" + (f" ({rate})" if rate else ""))
+            column.append(
+                f"{score.mean():.1f} ± {score.std(ddof=1):.1f}" + (f" ({rate})" if rate else "")
+            )
         timed = {name: trainers[name] for name in ("adsgd()", "Adam 1e-3", _TUNED)}
-        timed["adsgd(), with lax.cond"] = Trainer(task.model, task.data, _OPTIMIZERS["adsgd()"], static_refresh=False)
-        times = _step_times(timed | {"SGD": Trainer(task.model, task.data, optax.sgd)}, 1 if quick else 5)
+        timed["adsgd(), with lax.cond"] = Trainer(
+            task.model, task.data, _OPTIMIZERS["adsgd()"], static_refresh=False
+        )
+        times = _step_times(
+            timed | {"SGD": Trainer(task.model, task.data, optax.sgd)}, 1 if quick else 5
+        )
         panels.append(panel)
         scores[task.name], costs[task.name] = column, [times[name] / times["SGD"] for name in timed]
 
@@ -120,4 +133,6 @@ def run(directory: Path | None, quick: bool) -> Result:
         table("Test accuracy (%), mean ± standard deviation over seeds", _OPTIMIZERS, scores),
         table("Time of a step over plain SGD's", timed, costs),
     ]
-    return Result({"seeds": seeds, "quick": quick, "batch_size": 128, "rates": _RATES}, panels, tables)
+    return Result(
+        {"seeds": seeds, "quick": quick, "batch_size": 128, "rates": _RATES}, panels, tables
+    )

@@ -44,11 +44,12 @@ class DenseNet(nn.Module):
 
     growth: int = 32
     blocks: tuple[int, ...] = (6, 12, 24, 16)
+    stem_stride: int = 1
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         activate = lambda x: nn.relu(_norm(x, train))
-        x = _conv(x, 2 * self.growth, 3)
+        x = _conv(x, 2 * self.growth, 3, self.stem_stride)
         for stage, count in enumerate(self.blocks):
             if stage:
                 x = _conv(activate(x), x.shape[-1] // 2, 1)

@@ -43,8 +43,8 @@ class Protocol:
 PROTOCOLS = {
     ("resnet", "full"): Protocol("ResNet-18", ResNet(), 200, 5),
     ("densenet", "full"): Protocol("DenseNet-121", DenseNet(), 200, 3),
-    ("resnet", "reduced"): Protocol("ResNet-18, width 4", ResNet(4), 5, 2),
-    ("densenet", "reduced"): Protocol("DenseNet-21, growth 3", DenseNet(3, (1, 2, 3, 2)), 5, 2),
+    ("resnet", "reduced"): Protocol("narrow ResNet-18", ResNet(8, stem_stride=2), 5, 2),
+    ("densenet", "reduced"): Protocol("narrow DenseNet-21", DenseNet(4, (1, 2, 3, 2), 2), 5, 2),
     ("resnet", "smoke"): Protocol("ResNet-18", ResNet(), 2, 1, 8, 16),
     ("densenet", "smoke"): Protocol("DenseNet-121", DenseNet(), 2, 1, 8, 16),
 }
@@ -85,6 +85,7 @@ def run(protocol: Protocol, data: Split, methods: list[str], checkpoints: Path) 
     data = Split(data.name, train_set, test_set)
     settings = {
         "model": protocol.title,
+        "shape": {k: v for k, v in vars(protocol.model).items() if isinstance(v, int | tuple)},
         "data": data.name,
         "images": [len(train_set[1]), len(test_set[1])],
         "epochs": protocol.epochs,
@@ -97,15 +98,24 @@ def run(protocol: Protocol, data: Split, methods: list[str], checkpoints: Path) 
     panels[0].yscale, rows = "linear", []
     for method in methods:
         label, optimizer, _ = METHODS[method]
-        trainer = Trainer(protocol.model, data, optimizer, augmented=True, batch_size=protocol.batch_size)
+        trainer = Trainer(
+            protocol.model, data, optimizer, augmented=True, batch_size=protocol.batch_size
+        )
         logs = np.array(
-            [train(trainer, method, s, protocol.epochs, checkpoints / f"{method}-{s}") for s in seeds]
+            [
+                train(trainer, method, s, protocol.epochs, checkpoints / f"{method}-{s}")
+                for s in seeds
+            ]
         )
         for panel, values in zip(panels, logs.transpose(2, 0, 1), strict=True):
             # With so few seeds, their range says more than a t interval would.
             spread = values.min(0), values.max(0)
-            panel.curves.append(Curve(label, epochs, values.mean(0), *spread, not np.isfinite(values).all()))
+            panel.curves.append(
+                Curve(label, epochs, values.mean(0), *spread, not np.isfinite(values).all())
+            )
         last = logs[:, -1]
         rows.append([label, *last.mean(0), " ".join(f"{x:.1f}" for x in last[:, 0])])
-    table = Table(f"After {protocol.epochs} epochs", ["method", *_MEASURES, "accuracy by seed"], rows)
+    table = Table(
+        f"After {protocol.epochs} epochs", ["method", *_MEASURES, "accuracy by seed"], rows
+    )
     return Result(settings | {"seeds": list(seeds), "methods": methods}, panels, [table])

@@ -90,7 +90,14 @@ class Trainer:
         return run, loss, 1 + due
 
     def _step(
-        self, run: Run, train: Any, rows: Any, seed: Any, count: Any, rate: Any, refresh: bool | None
+        self,
+        run: Run,
+        train: Any,
+        rows: Any,
+        seed: Any,
+        count: Any,
+        rate: Any,
+        refresh: bool | None,
     ) -> tuple[Run, jax.Array]:
         inputs, labels = train[0][rows], train[1][rows]
         if self.augmented:
@@ -98,7 +105,9 @@ class Trainer:
 
         def loss(params: Any) -> tuple[jax.Array, Any]:
             variables = {"params": params, "batch_stats": run.statistics}
-            logits, changed = self.model.apply(variables, _normalise(inputs), True, mutable="batch_stats")
+            logits, changed = self.model.apply(
+                variables, _normalise(inputs), True, mutable="batch_stats"
+            )
             value = optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
             return value, changed.get("batch_stats", {})
 

@@ -132,11 +132,34 @@ def _update_diagonal(
         factor, energy, cos = (number.astype(d.dtype) for number in (resize, step_energy, cosine))
         old = factor / d  # the Hessian's diagonal, resized to fit the pair
         new = old * (1 - _times(s, s) / (d * energy)) + _times(y, y) / cos
-        limit = float(jnp.finfo(d.dtype).eps) ** -2
-        updated = jnp.clip(1 / jnp.maximum(new, 1e-3 * old), 1 / limit, limit)
+        updated = _bounded(1 / jnp.maximum(new, 1e-3 * old))
         return jnp.where(store, updated, jnp.where(clear, 1, d))
 
     return jax.tree.map(leaf, diagonal, pair.step, pair.grad_change)
+
+
+def loosen(memory: Memory, step: Tree, grads: Tree, tried: jax.Array) -> Memory:
+    """Lengthens the steps of coordinates that have a gradient but did not move.
+
+    Rounding swallowed their share of the step, so no pair could ever teach their scale.
+    """
+
+    def leaf(d: jax.Array, s: jax.Array, g: jax.Array) -> jax.Array:
+        return jnp.where(tried & (s == 0) & (g != 0), _bounded(4 * d), d)
+
+    return memory._replace(diagonal=jax.tree.map(leaf, memory.diagonal, step, grads))
+
+
+def _bounded(diagonal: jax.Array) -> jax.Array:
+    limit = float(jnp.finfo(diagonal.dtype).eps) ** -2
+    return jnp.clip(diagonal, 1 / limit, limit)
+
+
+def scaled(memory: Memory, vector: Tree) -> Tree:
+    """``vector`` times the diagonal, which is 1 in an empty model unless loosened."""
+    return jax.tree.map(
+        lambda d, v: d.astype(trees.wide_dtype(v)) * trees.widen(v), memory.diagonal, vector
+    )
 
 
 def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
@@ -144,11 +167,11 @@ def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
     inverse = memory.inverse_triangle
     first = (inverse * _project(memory.steps, vector, memory, axis_name)[None]).sum(1)
     rest = trees.subtract(vector, _mix(memory.grad_changes, first))
-    scaled = jax.tree.map(lambda d, r: d.astype(r.dtype) * r, memory.diagonal, rest)
+    rest = scaled(memory, rest)
     weights = jnp.minimum(memory.weights / memory.scale, float(jnp.finfo(first.dtype).max) ** 0.5)
-    gap = weights * first - _project(memory.grad_changes, scaled, memory, axis_name)
+    gap = weights * first - _project(memory.grad_changes, rest, memory, axis_name)
     second = (inverse * gap[:, None]).sum(0)
-    return trees.combine((1, scaled), (1, _mix(memory.steps, second)))
+    return trees.combine((1, rest), (1, _mix(memory.steps, second)))
 
 
 def _times(left: jax.Array, right: jax.Array) -> jax.Array:

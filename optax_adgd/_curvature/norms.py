@@ -14,6 +14,7 @@ from optax_adgd._curvature.trees import AxisName, Tree
 _SMALL = 4096
 # Below this many, it is cheaper to sum at every scale at once than to choose one.
 _TINY = 128
+_SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
 
 T = TypeVar("T")
 
@@ -73,33 +74,37 @@ def _sums_of_squares(
 ) -> jax.Array:
     """One sum for each item, after multiplying by ``scale``, which broadcasts against them."""
 
-    def sums(array: jax.Array, factor: jax.Array | None, ndim: int) -> jax.Array:
+    def squares(array: jax.Array, factor: jax.Array | None) -> jax.Array:
         parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
-        parts = [part.astype(dtype) for part in parts]
-        if factor is not None:
-            factor = factor.reshape(factor.shape + (1,) * ndim)
-            parts = [jnp.expand_dims(x, range(factor.ndim - x.ndim)) * factor for x in parts]
-        return functools.reduce(jnp.add, [part**2 for part in parts]).sum(range(-ndim, 0))
+        parts = [part.astype(dtype) * (1 if factor is None else factor) for part in parts]
+        return functools.reduce(jnp.add, [part**2 for part in parts])
 
     def leaf_sums(*leaves: Any) -> jax.Array:
-        arrays = [trees.widen(leaf) for leaf in leaves]
-        if is_small(arrays[0]):
-            return sums(jnp.stack(trees.cast_like(arrays, [arrays[0]] * len(arrays))), scale, arrays[0].ndim)
+        arrays = [jnp.asarray(leaf, trees.wide_dtype(leaves[0])) for leaf in leaves]
+        axes = tuple(range(arrays[0].ndim))
+        if scale is not None and scale.ndim == 2:
+            terms = squares(jnp.stack(arrays)[None], scale.reshape(scale.shape + (1,) * len(axes)))
+            return terms.sum([axis + 2 for axis in axes])
         factors = [None] * len(arrays) if scale is None else scale
-        return jnp.stack([sums(x, factor, x.ndim) for x, factor in zip(arrays, factors, strict=True)])
+        return sum_each([squares(x, factor) for x, factor in zip(arrays, factors, strict=True)])
 
     columns = [
         jax.tree.leaves(trees.subtract(*item) if isinstance(item, Difference) else item)
         for item in items
     ]
-    rows = list(zip(*columns, strict=True)) or [[0.0] * len(items)]
+    rows = list(zip(*columns, strict=True)) or [(0.0,) * len(items)]
     return total([leaf_sums(*row) for row in rows], axis_name)
 
 
 def sum_each(arrays: list[jax.Array]) -> jax.Array:
-    """The sums of arrays of one shape: in one kernel if small, with no copy if large."""
-    if is_small(arrays[0]):
-        return jnp.stack(arrays).sum(range(1, arrays[0].ndim + 1))
+    """The sums of arrays of one shape, in a way that XLA fuses with what computes them."""
+    first = arrays[0]
+    if first.size <= _SHORT:
+        return jnp.stack(arrays).sum(range(1, first.ndim + 1))
+    if is_small(first) and jax.typeof(first).sharding.mesh.empty and len(arrays) > 1:
+        add = lambda left, right: tuple(map(jnp.add, left, right))
+        zeros = (first.dtype.type(0),) * len(arrays)
+        return jnp.stack(jax.lax.reduce(tuple(arrays), zeros, add, tuple(range(first.ndim))))
     return jnp.stack([array.sum() for array in arrays])
 
 

@@ -18,6 +18,7 @@ _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
 
 def together(tree: T, dtype: Any) -> T:
     """The same scalars, eight at most, computed at once. Integers must be exact in ``dtype``."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
     vector = jax.lax.optimization_barrier(jnp.stack([leaf.astype(dtype) for leaf in leaves]))
     return treedef.unflatten([vector[i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
@@ -25,6 +26,7 @@ def together(tree: T, dtype: Any) -> T:
 
 def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     """``pack`` and ``unpack``, which gather the scalars of a loop's carry into vectors."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(example)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
     by_dtype: dict[str, list[int]] = {}
@@ -40,7 +42,9 @@ def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
 
     def pack(tree: T) -> Any:
         flat = treedef.flatten_up_to(tree)
-        vectors = [jnp.stack([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups]
+        vectors = [
+            jnp.stack([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups
+        ]
         return vectors, [None if index in packed else leaf for index, leaf in enumerate(flat)]
 
     def unpack(carry: Any) -> T:

@@ -1,6 +1,6 @@
 """Pytree arithmetic that keeps dtypes and shardings, with no implicit promotion."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -33,11 +33,20 @@ def epsilon(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
     inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-    return max(float(jnp.finfo(dtype).eps) for dtype in inexact or [np.float32])
+    return max(float(jnp.finfo(dtype).eps) for dtype in inexact or [np.dtype(np.float32)])
 
 
 def size(tree: Tree) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def structure(tree: Tree) -> Any:
+    return jax.tree.structure(tree)
+
+
+def layout(tree: Tree) -> tuple[Any, list[tuple[int, ...]]]:
+    """The structure and the shapes, for comparing two trees."""
+    return structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def zeros(tree: Tree, wide: bool = False) -> Tree:
@@ -50,9 +59,9 @@ def replicated(params: Tree, value: Any, dtype: Any = None) -> jax.Array:
     """A small state entry, placed where an update of ``params`` will leave it."""
     array = jnp.array(value, dtype or scalar_dtype(params))
     for leaf in jax.tree.leaves(params):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-            if isinstance(leaf.sharding, NamedSharding):
-                return jax.device_put(array, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if concrete and isinstance(leaf.sharding, NamedSharding):
+            return jax.device_put(array, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
     return array
 
 
@@ -80,7 +89,7 @@ def combine(*terms: tuple[Any, Tree]) -> Tree:
 
 
 def subtract(left: Tree, right: Tree) -> Tree:
-    return combine((1, left), (-1, right))
+    return jax.tree.map(lambda a, b: widen(a) - jnp.asarray(b, wide_dtype(a)), left, right)
 
 
 def _coefficient(value: Any, dtype: np.dtype) -> jax.Array:

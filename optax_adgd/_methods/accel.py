@@ -42,7 +42,9 @@ class Accel(Method):
         # Λ follows the same rule as λ, with the roles of Δx and Δg exchanged.
         curved, known = secant.curved & (old.points > 0), state.convexity > 0
         grown = jnp.where(known, rule.growth(state.convexity_theta) * state.convexity, jnp.inf)
-        estimate = representable(jnp.minimum(grown, divide(secant.grad_change, secant.distance) / 2))
+        estimate = representable(
+            jnp.minimum(grown, divide(secant.grad_change, secant.distance) / 2)
+        )
         # With Θ₀ = ∞ and a tiny Λ₀, Θ₁ is so large that it does not bound Λ₂.
         ratio = representable(divide(estimate, state.convexity))
         convexity = jnp.where(curved, estimate, state.convexity)

@@ -49,11 +49,10 @@ class AdProxState(NamedTuple):
 def apply_prox(prox: Prox, point: Tree, lam: jax.Array, like: Tree) -> tuple[Tree, Tree]:
     """The prox at ``point`` in the dtypes of ``like``, and the subgradient it certifies."""
     result = prox(point, lam)
-    shapes = [jax.tree.map(jnp.shape, tree) for tree in (result, point)]
-    if jax.tree.structure(result) != jax.tree.structure(point) or shapes[0] != shapes[1]:
+    if trees.layout(result) != trees.layout(point):
         raise ValueError(
             "`prox(params, stepsize)` must return the structure and shapes of `params`, "
-            f"{shapes[1]}, but returned {shapes[0]}."
+            f"{trees.layout(point)}, but returned {trees.layout(result)}."
         )
     subgradient = trees.combine((1 / lam, trees.subtract(point, result)))
     return trees.cast_like(result, like), subgradient
@@ -229,7 +228,7 @@ def adprox(
         raise TypeError(f"`prox` must be a function `prox(params, stepsize)`, got {prox!r}.")
     if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
         raise TypeError(  # it would take the stepsize for its radius
-            "An Optax projection takes no stepsize. Wrap it: `optax_adgd.prox.constraint(projection)`."
+            "An Optax projection takes no stepsize. Wrap it in `optax_adgd.prox.constraint`."
         )
     check_positive("init_stepsize", init_stepsize)
     return AdProx(prox, init_stepsize, bool(accelerate), axis_name).transformation()

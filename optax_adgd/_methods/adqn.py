@@ -93,7 +93,9 @@ class AdQN(Method):
         lost = same_point & (state.length <= eps * secant.params_norm)
         # Behind a projection the model's steps can come to nothing, away from any minimum.
         cut_short = tried & (distance + eps * secant.params_norm < _CUT_SHORT * state.length)
-        failed = has_model & ((uphill & ~accepted) | lost | cut_short | (rejections >= _MAX_REJECTIONS))
+        failed = has_model & (
+            (uphill & ~accepted) | lost | cut_short | (rejections >= _MAX_REJECTIONS)
+        )
         scale = representable(divide(distance, change * decrease.end_curvature(line, disputes)))
         lam, theta = stepsize.next_stepsize(
             _rules.standard(), secant, old.stepsize, old.theta, old.points,
@@ -116,6 +118,7 @@ class AdQN(Method):
         model = memory.update(
             state.memory, pair, scale, store=store, clear=failed, axis_name=axis_name
         )
+        model = memory.loosen(model, step, grads, tried)
         direction = memory.apply(model, memory.unit(grads, secant.grad_norm), axis_name)
         size = norms(direction, axis_name=axis_name)[0]
         models = accepted & (along == 0) & (model.pairs > 0) & jnp.isfinite(size)
@@ -128,7 +131,7 @@ class AdQN(Method):
             (1, trees.subtract(new.prev_params, params)),
             (along, step),
             (-length, memory.unit(direction, size)),
-            (-descent, new.prev_grads),
+            (-descent, memory.scaled(model, new.prev_grads)),
         )
         return trees.cast_like(update, params), AdQNState(
             inner=new,
@@ -156,7 +159,7 @@ def adqn(
 
     Args:
         init_stepsize: λ₀ of the first step. By default a short probe.
-        memory: curvature pairs kept, 16 by default. The state is ``2 * memory + 3`` parameter trees.
+        memory: curvature pairs kept, 16 by default. Each is two parameter-sized trees.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
 
     Example:

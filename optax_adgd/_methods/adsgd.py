@@ -33,7 +33,7 @@ With a linen TrainState: optax_adgd.apply_gradients(state, grads=grads, grad_fn=
 class AdSGDState(NamedTuple):
     """State of ``adsgd``. Its layout is a checkpoint format."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     prev_params: Tree  # of the step before a refresh; not kept up in between
     velocity: Tree | None
     stepsize: jax.Array  # λ
@@ -49,6 +49,7 @@ def _is_masked(node: Any) -> bool:
 
 def _gradient(grad_fn: Any, params: Tree, all_params: Tree) -> Tree:
     """``grad_fn`` at ``params``, which ``optax.masked`` may have cut out of ``all_params``."""
+    treedef: Any
     nodes, treedef = jax.tree.flatten(params, is_leaf=_is_masked)
     if any(map(_is_masked, nodes)):
         if all_params is None:
@@ -110,7 +111,8 @@ class AdSGD(Method):
             # Not `grads`: a chain may have clipped, decayed or accumulated those. Outside
             # a cond, XLA computes a gradient that the caller also takes only once.
             here, there = (
-                _gradient(grad_fn, point, extra.get("all_params")) for point in (params, prev_params)
+                _gradient(grad_fn, point, extra.get("all_params"))
+                for point in (params, prev_params)
             )
             return stepsize.measure(
                 params, prev_params, here, there, sizes_needed=True, axis_name=self.axis_name
@@ -130,7 +132,9 @@ class AdSGD(Method):
 
         direction = trees.combine((1, grads))
         if self.weight_decay is not None:
-            direction = trees.combine((1, direction), (cast(self.weight_decay, state.theta), params))
+            direction = trees.combine(
+                (1, direction), (cast(self.weight_decay, state.theta), params)
+            )
         if self.momentum is not None:
             beta = cast(self.momentum, state.theta)
             direction = trees.combine((beta, state.velocity), (1 - beta, direction))
@@ -139,7 +143,8 @@ class AdSGD(Method):
 
         count = optax.safe_increment(state.count)
         every = jnp.asarray(self.refresh_every).real.astype(count.dtype)
-        due = (count < _WARMUP) | (count % every == 0) | (state.estimates == 0)
+        # From the count alone, so that under vmap over seeds the cond stays a real branch.
+        due = (count < _WARMUP) | (count % every == 0)
         prev_params = trees.where(due, params, state.prev_params)
         return trees.cast_like(step, params), state._replace(
             count=count,
@@ -153,7 +158,9 @@ class AdSGD(Method):
         measured = secant.curved
         estimates = jnp.minimum(state.estimates + measured.astype(jnp.int32), 2**30)
         like = state.curvature
-        weight = jnp.maximum(1 / cast(jnp.maximum(estimates, 1), like), 1 - cast(self.smoothing, like))
+        weight = jnp.maximum(
+            1 / cast(jnp.maximum(estimates, 1), like), 1 - cast(self.smoothing, like)
+        )
         latest = representable(divide(secant.grad_change, secant.distance))
         curvature = jnp.where(measured, (1 - weight) * state.curvature + weight * latest, like)
 
@@ -250,7 +257,10 @@ def adsgd(
     check_positive("growth", chosen["growth"])
     check_number("smoothing", chosen["smoothing"], lambda s: 0 <= s <= 1, "in [0, 1]")
     check_number(
-        "refresh_every", chosen["refresh_every"], lambda n: n >= 1 and n == int(n), "a whole number ≥ 1"
+        "refresh_every",
+        chosen["refresh_every"],
+        lambda n: n >= 1 and n == int(n),
+        "a whole number ≥ 1",
     )
     if momentum is not None:
         check_number("momentum", momentum, lambda m: 0 <= m < 1, "in [0, 1)")
@@ -259,5 +269,9 @@ def adsgd(
     if not callable(multiplier):
         check_number("multiplier", multiplier, lambda m: m >= 0, "not negative")
     return AdSGD(
-        init_stepsize, **chosen, weight_decay=weight_decay, multiplier=multiplier, axis_name=axis_name
+        init_stepsize,
+        **chosen,
+        weight_decay=weight_decay,
+        multiplier=multiplier,
+        axis_name=axis_name,
     ).transformation()

@@ -27,14 +27,16 @@ def diagnose(state: Any) -> str | None:
     """
     stepsizes = [np.asarray(leaf[...]) for leaf in published(state, "stepsize")]
     if not stepsizes:
-        raise ValueError("`state` holds no state of an optax_adgd method. Pass the optimizer state.")
+        raise ValueError(
+            "`state` holds no state of an optax_adgd method. Pass the optimizer state."
+        )
     if any(np.any(count[...] >= _NOISY_STEPS) for count in published(state, "noisy_steps")):
         return (
             "Training has stopped: the gradient keeps changing while the parameters do not, so "
             "the stepsize has collapsed. This happens on minibatch gradients, dropout or any "
             "other noise. Use `optax_adgd.adsgd` for those."
         )
-    if any(np.any((0 < s) & (s <= np.finfo(s.dtype).tiny)) for s in stepsizes):
+    if any(np.any((s > 0) & (s <= np.finfo(s.dtype).tiny)) for s in stepsizes):
         return (
             "Training has stopped: the stepsize is the smallest number there is, because the "
             "gradient or the loss keeps being NaN or infinite. Check the data and the loss."

@@ -28,7 +28,8 @@ def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
     """The same solution, with ``params``, ``value`` and ``aux`` made differentiable."""
     like = solution.params
     evaluate, fun_data = hoist(problem.evaluate, like)
-    prox, prox_data = None, []
+    prox: Callable[..., Tree] | None = None
+    prox_data: list[Any] = []
     if problem.prox is not None:
         wide = jax.tree.map(trees.widen, like)
         prox, prox_data = hoist(problem.prox, wide, solution.residual)
@@ -118,7 +119,9 @@ def _solution_change(
 
 def _natural_stepsize(hessian: Linear, x: Tree, grads: Tree) -> jax.Array:
     """About ``1 / ‖H‖``, so that the linear system has no units. Any t > 0 is exact."""
-    probe = jax.tree.map(lambda leaf: jnp.cos(jnp.cumsum(jnp.ones_like(leaf))).reshape(leaf.shape), x)
+    probe = jax.tree.map(
+        lambda leaf: jnp.cos(jnp.cumsum(jnp.ones_like(leaf))).reshape(leaf.shape), x
+    )
     length, curvature, x_norm, grad_norm = norms(probe, hessian(probe), x, grads)
     flat = jnp.where(x_norm > 0, x_norm, 1) / jnp.where(grad_norm > 0, grad_norm, 1)
     return representable(jnp.where(curvature > 0, length / representable(curvature), flat))

@@ -24,7 +24,7 @@ _IDLE = -1
 class _Pool(NamedTuple):
     rows: list[jax.Array]  # each lane's share of the batched inputs
     carry: Carry
-    index: jax.Array  # the problem in each lane, or _IDLE
+    ids: jax.Array  # the problem in each lane, or _IDLE
     taken: jax.Array  # problems that have left the queue
     results: Solution
 
@@ -58,23 +58,23 @@ def run(
     def step(row: list[jax.Array], carry: Carry) -> Carry:
         return loop.step(problem_of(row), carry)
 
-    def finished(index: jax.Array, carry: Carry) -> jax.Array:
-        return (index != _IDLE) & (carry.status != RUNNING)
+    def finished(ids: jax.Array, carry: Carry) -> jax.Array:
+        return (ids != _IDLE) & (carry.status != RUNNING)
 
     def hand_in(pool: _Pool, refill: bool) -> _Pool:
-        lane = jnp.argmax(finished(pool.index, pool.carry))
+        lane = jnp.argmax(finished(pool.ids, pool.carry))
         result = _result(_take(pool.carry, lane))
-        pool = pool._replace(results=_put(pool.results, pool.index[lane], result))
+        pool = pool._replace(results=_put(pool.results, pool.ids[lane], result))
         if progress:
-            done = pool.taken - jnp.sum(pool.index != _IDLE, dtype=jnp.int32) + 1
+            done = pool.taken - jnp.sum(pool.ids != _IDLE, dtype=jnp.int32) + 1
             bar.report("problem", done, count, result.value, result.residual, done == count)
         if not refill:
-            return pool._replace(index=pool.index.at[lane].set(_IDLE))
+            return pool._replace(ids=pool.ids.at[lane].set(_IDLE))
         more, row = pool.taken < count, _take(queue, jnp.minimum(pool.taken, count - 1))
         return pool._replace(
             rows=_put(pool.rows, lane, row),
             carry=_put(pool.carry, lane, start(row)),
-            index=pool.index.at[lane].set(jnp.where(more, pool.taken, _IDLE)),
+            ids=pool.ids.at[lane].set(jnp.where(more, pool.taken, _IDLE)),
             taken=pool.taken + more.astype(jnp.int32),
         )
 
@@ -82,17 +82,17 @@ def run(
         # Idle lanes step on too. Nothing reads them, and masking would copy their state.
         def advance(pool: _Pool) -> _Pool:
             carry = jax.lax.while_loop(
-                lambda carry: ~finished(pool.index, carry).any(),
+                lambda carry: ~finished(pool.ids, carry).any(),
                 lambda carry: _each_lane(step, pool.rows, carry),
                 pool.carry,
             )
             return jax.lax.while_loop(
-                lambda pool: finished(pool.index, pool.carry).any(),
+                lambda pool: finished(pool.ids, pool.carry).any(),
                 lambda pool: hand_in(pool, refill),
                 pool._replace(carry=carry),
             )
 
-        return jax.lax.while_loop(lambda pool: (pool.index != _IDLE).sum() > survivors, advance, pool)
+        return jax.lax.while_loop(lambda pool: (pool.ids != _IDLE).sum() > survivors, advance, pool)
 
     rows = _take(queue, slice(lanes))
     carry = _each_lane(start, rows)
@@ -103,9 +103,9 @@ def run(
     fewer = lanes // _NARROWING
     pool = work_until(pool, fewer, refill=count > lanes)
     if fewer:
-        busy = jnp.argsort(pool.index == _IDLE)[:fewer]
-        rows, carry, index = _take((pool.rows, pool.carry, pool.index), busy)
-        pool = work_until(pool._replace(rows=rows, carry=carry, index=index), 0, refill=False)
+        busy = jnp.argsort(pool.ids == _IDLE)[:fewer]
+        rows, carry, ids = _take((pool.rows, pool.carry, pool.ids), busy)
+        pool = work_until(pool._replace(rows=rows, carry=carry, ids=ids), 0, refill=False)
     return pool.results
 
 

@@ -65,11 +65,7 @@ def _method_state(problem: Problem, params: Tree) -> Any:
     if problem.start.restart is None:
         return fresh
     saved = problem.start.restart.method_state
-    layouts = [
-        (jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)])
-        for state in (saved, fresh)
-    ]
-    if layouts[0] != layouts[1]:
+    if trees.layout(saved) != trees.layout(fresh):
         raise ValueError(
             "The solution given as `x0` came from another `method`, or from a batch. "
             "Pass the same method, or start afresh from `x0=solution.params`."
@@ -155,7 +151,9 @@ def step(problem: Problem, carry: Carry) -> Carry:
     accepted = finite
     for rejections in published(state, "rejections"):
         accepted &= (rejections == 0) | (count == 0)
-    grew = jnp.array(False) if stepsize is None else stepsize > prev_stepsize
+    grew = jnp.array(False)
+    if stepsize is not None and prev_stepsize is not None:
+        grew = stepsize > prev_stepsize
     seen = stopping.Observation(
         step=count,
         value=value,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_adgd._curvature import trees
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox, adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
@@ -165,6 +166,6 @@ def _same(left: Tree, right: Tree) -> bool:
         traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
         return a is b or (not traced and np.array_equal(a, b))
 
-    return jax.tree.structure(left) == jax.tree.structure(right) and all(
+    return trees.structure(left) == trees.structure(right) and all(
         map(equal, jax.tree.leaves(left), jax.tree.leaves(right))
     )

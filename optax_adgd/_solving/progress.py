@@ -15,7 +15,9 @@ class Bar:
     def __init__(self) -> None:
         self._drawn_at = 0.0
 
-    def report(self, unit: str, count: Any, limit: Any, value: Any, residual: Any, done: Any) -> None:
+    def report(
+        self, unit: str, count: Any, limit: Any, value: Any, residual: Any, done: Any
+    ) -> None:
         jax.debug.callback(functools.partial(self._draw, unit), count, limit, value, residual, done)
 
     def _draw(self, unit: str, *numbers: Any) -> None:

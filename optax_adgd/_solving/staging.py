@@ -116,7 +116,8 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., An
     jaxpr, treedef = traced.jaxpr, jax.tree.structure(shapes)
 
     def pure(captured: list[Any], *args: Any) -> Any:
-        return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args)))
+        outputs = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
+        return jax.tree.unflatten(treedef, outputs)
 
     return pure, list(traced.consts)
 

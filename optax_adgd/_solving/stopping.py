@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._rules import divide
 from optax_adgd._solving.solution import RUNNING, Status
 
 _PATIENCE = 20  # idle steps, plus one for every 50 steps so far, that mark the precision limit
+_NOISE = 0.05
 _ROUNDING_ULPS = 100
 _MAX_NON_FINITE = 64  # in a row; by then a retreat has shrunk the step by 1e-38
 
@@ -42,7 +44,7 @@ class Monitor(NamedTuple):
     best_value: jax.Array
     best_residual: jax.Array
     curvature: jax.Array  # the largest seen over a step too long to be rounding or a kink
-    settled: jax.Array  # whether a step since the last long stride put the solution close by
+    jitter: jax.Array  # the residual's relative changes since the last progress, summed
     idle: jax.Array
     non_finite: jax.Array
 
@@ -50,7 +52,7 @@ class Monitor(NamedTuple):
 def init(dtype: Any) -> Monitor:
     zero, worst = jnp.zeros((), dtype), jnp.array(jnp.finfo(dtype).max)
     count = jnp.zeros((), jnp.int32)
-    return Monitor(zero, zero, worst, worst, zero, jnp.array(False), count, count)
+    return Monitor(zero, zero, worst, worst, zero, zero, count, count)
 
 
 def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[Monitor, jax.Array]:
@@ -79,13 +81,14 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
     best_residual = jnp.where(lower, residual, old.best_residual)
     progress = lower | ((value < old.best_value) & ~creeps)
     idles = short & ~seen.stepsize_grew  # a growing stepsize may yet get things moving
+    wobble = jnp.minimum(divide(change, estimate), 1)
     new = Monitor(
         initial_residual=jnp.maximum(old.initial_residual, jnp.where(first, residual, 0)),
         prev_estimate=jnp.where(seen.accepted, estimate, old.prev_estimate),
         best_value=jnp.minimum(old.best_value, value),
         best_residual=best_residual,
         curvature=jnp.maximum(old.curvature, curvature),
-        settled=(seen.finite & close) | (old.settled & (short | ~progress)),
+        jitter=jnp.where(progress, 0, old.jitter + jnp.where(short & seen.finite, wobble, 0)),
         idle=jnp.where(progress, 0, old.idle + idles.astype(jnp.int32)),
         non_finite=jnp.where(seen.finite, 0, old.non_finite + 1),
     )
@@ -100,7 +103,9 @@ def check(old: Monitor, seen: Observation, limits: Limits, eps: float) -> tuple[
         # curvature, but the cancellation is evidence of its own.
         cancelled = jnp.where(seen.accepted, seen.grad_norm - 2 * residual, 0)
         at_rounding = current <= rounding * jnp.maximum(new.curvature * scale, cancelled / eps**0.5)
-        converged = (seen.accepted & small & close) | (stalled & new.settled & at_rounding)
+        # Rounding noise changes from one point to the next. A real slope holds steady.
+        is_noise = new.jitter >= _NOISE * new.idle.astype(dtype)
+        converged = (seen.accepted & small & close) | (stalled & is_noise & at_rounding)
     else:
         rtol, atol = (jnp.asarray(limit).astype(dtype) for limit in (limits.rtol, limits.atol))
         converged = seen.accepted & (residual <= atol + rtol * new.initial_residual)

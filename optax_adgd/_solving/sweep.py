@@ -72,7 +72,9 @@ def sweep(
     seed_list = np.arange(seeds) if isinstance(seeds, int | np.integer) else np.asarray(seeds)
     names = list(grid or {})
     axes = [seed_list, *(np.asarray(values) for values in (grid or {}).values())]
-    for name, values, kinds in zip(["seeds", *names], axes, ["iu", *["biuf"] * len(names)], strict=True):
+    for name, values, kinds in zip(
+        ["seeds", *names], axes, ["iu", *["biuf"] * len(names)], strict=True
+    ):
         if values.ndim != 1 or not values.size or values.dtype.kind not in kinds:
             raise ValueError(f"`{name}` must be a flat, non-empty list of numbers, got {values!r}.")
     shape = tuple(map(len, axes))

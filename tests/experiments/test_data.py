@@ -25,7 +25,9 @@ def zipped(files):
 
 
 def relabelled(first, second):
-    return "".join({"1": first, "2": second}[line[0]] + line[1:] for line in TEXT.splitlines(True)).encode()
+    return "".join(
+        {"1": first, "2": second}[line[0]] + line[1:] for line in TEXT.splitlines(True)
+    ).encode()
 
 
 SAVED_AS = {
@@ -77,7 +79,9 @@ def test_an_unreadable_file_is_named_with_the_cause(content, cause, tmp_path):
 
 
 def test_a_small_archive_of_a_huge_file_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(libsvm.psutil, "virtual_memory", lambda: types.SimpleNamespace(available=10**8))
+    monkeypatch.setattr(
+        libsvm.psutil, "virtual_memory", lambda: types.SimpleNamespace(available=10**8)
+    )
     (path := tmp_path / "huge.gz").write_bytes(gzip.compress(TEXT.encode() * 10**6, 1))
     with pytest.raises(InputError, match=r"huge\.gz.*fit in memory"):
         libsvm.read(path)

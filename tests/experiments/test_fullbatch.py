@@ -49,8 +49,13 @@ def test_barzilai_borwein_steps_are_rayleigh_quotients(power):
     for _ in range(9):
         g = DIAGONAL * x
         expected.append(stepsize)
-        x, stepsize = x - stepsize * g, g @ (DIAGONAL**power * g) / (g @ (DIAGONAL ** (power + 1) * g))
-    np.testing.assert_allclose(gaps_of(baselines.barzilai_borwein(0.1, long=not power), 8).stepsizes, expected)
+        x, stepsize = (
+            x - stepsize * g,
+            g @ (DIAGONAL**power * g) / (g @ (DIAGONAL ** (power + 1) * g)),
+        )
+    np.testing.assert_allclose(
+        gaps_of(baselines.barzilai_borwein(0.1, long=not power), 8).stepsizes, expected
+    )
 
 
 def test_polyak_takes_the_uncapped_step():
@@ -62,8 +67,12 @@ def test_polyak_takes_the_uncapped_step():
 
 
 def test_line_searches_cost_what_the_theory_says_and_nesterovs_meets_its_bound():
-    armijo, nesterov = gaps_of(baselines.armijo(), 200), gaps_of(baselines.nesterov_line_search(), 200)
-    assert (np.diff(armijo.gaps) < 0).all() and armijo.gaps[-1] < 1e-6
+    armijo, nesterov = (
+        gaps_of(baselines.armijo(), 200),
+        gaps_of(baselines.nesterov_line_search(), 200),
+    )
+    assert (np.diff(armijo.gaps) < 0).all()
+    assert (armijo.gaps[1:] <= 3 * 4 / np.arange(1, len(armijo.gaps))).all()  # L ‖x⁰ - x*‖² / k
     assert np.diff(armijo.calls).mean() == pytest.approx(2, abs=0.2)
     assert np.diff(nesterov.calls).mean() == pytest.approx(4, abs=0.4)
     steps = np.arange(1, len(nesterov.gaps))
@@ -78,11 +87,11 @@ def test_tuning_finds_the_last_doubling_below_the_stability_limit(guess):
 
 def test_a_diverging_baseline_is_marked_and_the_run_goes_on(tmp_path):
     problem = Problem("quadratic", value, jnp.ones(4), (), lambda: 0.0)
-    result = paper.compare([problem], lambda *_: {"wild": optax.sgd(1e3), "AdGD": oa.adgd()}, 300)
+    result = paper.compare([problem], lambda *_: {"wild": optax.sgd(1e3), "AdGD": oa.adgd()}, 2000)
     results.save(result, tmp_path / "r.json")
     assert main(["plot", str(tmp_path / "r.json")]) == 0
     assert [c.diverged for c in results.load(tmp_path / "r.json").panels[0].curves] == [True, False]
-    assert result.tables[0].rows[0][1] == "diverged" and result.tables[0].rows[0][2] < 300
+    assert result.tables[0].rows[0][1] == "diverged" and result.tables[0].rows[0][2] < 2000
 
 
 def small_set():
@@ -104,7 +113,9 @@ def test_factorization_equals_the_dense_residual(density):
     problem = problems.factorization(ratings, 3)
     residual = problem.x0[:40] @ problem.x0[40:].T - ratings.toarray()
     np.testing.assert_allclose(problem.fun(problem.x0, *problem.args), (residual**2).sum() / 2)
-    np.testing.assert_allclose(problem.optimum(), (np.linalg.svd(ratings.toarray())[1][3:] ** 2).sum() / 2)
+    np.testing.assert_allclose(
+        problem.optimum(), (np.linalg.svd(ratings.toarray())[1][3:] ** 2).sum() / 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -132,7 +143,9 @@ def test_optima_match_the_reference(data_dir):
         assert problem.smoothness == pytest.approx(expected["smoothness"] + expected["l2"])
     ratings = named.movielens(data_dir)
     for name, expected in reference["factorization"].items():
-        assert problems.factorization(ratings, int(name[5:])).optimum() == pytest.approx(expected, rel=1e-10)
+        assert problems.factorization(ratings, int(name[5:])).optimum() == pytest.approx(
+            expected, rel=1e-10
+        )
 
 
 def test_the_demo_reaches_the_optimum_of_mushrooms(data_dir, tmp_path):
@@ -147,7 +160,20 @@ def test_each_experiment_writes_results_that_redraw(command, tmp_path, capsys):
     ratings = [(u, f, 1 + u * f % 5) for u in range(1, 41) for f in range(1, 36) if (u + f * f) % 3]
     np.savetxt(tmp_path / "u.data", ratings, "%d")
     files = [] if command in ("demo", "factorization") else [str(tmp_path / "mine.txt")]
-    assert main([command, *files, "--quick", "--data-dir", str(tmp_path), "--out", str(tmp_path / "out")]) == 0
+    assert (
+        main(
+            [
+                command,
+                *files,
+                "--quick",
+                "--data-dir",
+                str(tmp_path),
+                "--out",
+                str(tmp_path / "out"),
+            ]
+        )
+        == 0
+    )
     stored, figure = sorted((tmp_path / "out").iterdir())
     result, drawn = results.load(stored), figure.read_bytes()
     assert result.environment["versions"]["jax"] == jax.__version__

@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import optax_adgd as oa
@@ -20,7 +19,9 @@ from experiments.networks.training import Trainer, augment
 def images():
     rng = np.random.default_rng(0)
     labels = rng.integers(2, size=64)
-    pixels = (rng.integers(100, size=(64, 8, 8, 3)) + 150 * labels[:, None, None, None]).astype(np.uint8)
+    pixels = (rng.integers(100, size=(64, 8, 8, 3)) + 150 * labels[:, None, None, None]).astype(
+        np.uint8
+    )
     return Split("generated", (pixels[:48], labels[:48]), (pixels[48:], labels[48:]))
 
 
@@ -32,7 +33,7 @@ def small_run(directory):
 @pytest.mark.parametrize(("model", "count"), [(ResNet(), 11_173_962), (DenseNet(), 6_956_298)])
 def test_the_models_have_the_standard_parameter_counts(model, count):
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, 32, 32, 3)), False))
-    assert optax.tree.size(shapes["params"]) == count
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == count
 
 
 def test_sgd_follows_the_appendix():
@@ -43,12 +44,15 @@ def test_sgd_follows_the_appendix():
 
 def test_augmentation_shifts_by_up_to_four_and_flips():
     dot = jnp.zeros((2000, 32, 32, 1), jnp.uint8).at[:, 10, 5].set(1)
-    _, rows, columns, _ = np.nonzero(augment(jax.random.key(0), dot))
+    _, rows, columns, _ = np.array(augment(jax.random.key(0), dot)).nonzero()
     assert set(rows) == set(range(6, 15)) and set(columns) == {*range(1, 10), *range(22, 31)}
 
 
 def test_a_gradient_budget_counts_the_second_gradient():
-    trainer, steps = Trainer(MLP(8, 2), images(), lambda _: oa.adsgd(preset="network"), batch_size=8), []
+    trainer, steps = (
+        Trainer(MLP(8, 2), images(), lambda _: oa.adsgd(preset="network"), batch_size=8),
+        [],
+    )
     step = trainer.step
     trainer.step = lambda *args: steps.append(1) or step(*args)
     assert comparison.accuracy_curve(trainer, 0, 100)[-1] == 100 and len(steps) == 50
@@ -56,7 +60,9 @@ def test_a_gradient_budget_counts_the_second_gradient():
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     command = [sys.executable, "-m", "tests.experiments.test_networks", str(tmp_path / "killed")]
-    with subprocess.Popen(command, cwd=Path(__file__).parents[2], stderr=subprocess.DEVNULL) as child:
+    with subprocess.Popen(
+        command, cwd=Path(__file__).parents[2], stderr=subprocess.DEVNULL
+    ) as child:
         # As soon as the third checkpoint begins to be written.
         while child.poll() is None and not list(tmp_path.glob("killed/*/*/3*")):
             time.sleep(0.002)

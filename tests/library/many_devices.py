@@ -12,7 +12,13 @@ from jax.sharding import AxisType
 
 import optax_adgd as oa
 from tests.library.catalogue import FACTORIES, build
-from tests.library.helpers import assert_close, least_squares, make_step, regression_data, rosenbrock
+from tests.library.helpers import (
+    assert_close,
+    least_squares,
+    make_step,
+    regression_data,
+    rosenbrock,
+)
 
 STEPS = 12
 SPECS = {"w": P("d"), "b": P()}
@@ -81,7 +87,9 @@ def test_shard_map_with_split_parameters(name):
     @jax.jit
     @jax.shard_map(mesh=mesh_of(AxisType.Auto), in_specs=(SPECS,), out_specs=SPECS)
     def train(params):
-        return jax.lax.fori_loop(0, STEPS, lambda _, c: step(*c), (params, optimizer.init(params)))[0]
+        return jax.lax.fori_loop(0, STEPS, lambda _, c: step(*c), (params, optimizer.init(params)))[
+            0
+        ]
 
     assert_close(train(start()), on_one_device(name, start()), 1e-6)
 
@@ -102,7 +110,11 @@ def test_pmap_with_split_parameters(name):
 
 @pytest.mark.parametrize("axis_name", [None, "d"])
 def test_data_parallel_with_replicated_parameters(name, axis_name):
-    data, optimizer, w = regression_data(rows=64, columns=10), build(name, axis_name=axis_name), jnp.ones(10)
+    data, optimizer, w = (
+        regression_data(rows=64, columns=10),
+        build(name, axis_name=axis_name),
+        jnp.ones(10),
+    )
     step = make_step(optimizer, lambda w, *d: jax.lax.pmean(least_squares(w, *d), "d"))
     mapped = jax.shard_map(
         step, mesh=mesh_of(AxisType.Auto), in_specs=(P(), P(), P("d"), P("d")), out_specs=P()

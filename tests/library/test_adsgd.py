@@ -31,7 +31,9 @@ def run(optimizer, batches, independent=False, x0=X0):
     return ws, stepsizes, state
 
 
-def by_hand(steps, alpha, growth, sample=0, every=1, momentum=0, mean=False, decay=0, multiplier=None):
+def by_hand(
+    steps, alpha, growth, sample=0, every=1, momentum=0, mean=False, decay=0, multiplier=None
+):
     gradient = lambda w, rows: FEATURES[rows].T @ (FEATURES[rows] @ w - TARGETS[rows]) / len(rows)
     ws, lams, theta, velocity, estimates = [X0], [0.01], np.inf, 0, []
     for k, rows in enumerate(BATCHES[:steps]):
@@ -42,7 +44,9 @@ def by_hand(steps, alpha, growth, sample=0, every=1, momentum=0, mean=False, dec
             curvature = np.mean(estimates) if mean else estimates[-1]
             lams.append(min((1 + growth * theta) ** 0.5 * lams[-1], alpha / curvature))
             theta = lams[-1] / lams[-2]
-        velocity = momentum * velocity + (1 - momentum) * (gradient(ws[-1], rows[0]) + decay * ws[-1])
+        velocity = momentum * velocity + (1 - momentum) * (
+            gradient(ws[-1], rows[0]) + decay * ws[-1]
+        )
         ws.append(ws[-1] - lams[-1] * (multiplier(k) if multiplier else 1) * velocity)
     return np.array(ws[1:]), np.array(lams)
 
@@ -57,7 +61,9 @@ def test_the_papers_settings_follow_algorithm_3(preset, alpha, growth, independe
 def test_the_defaults_with_decay_and_a_schedule_follow_their_formula(x64):
     schedule = optax.cosine_decay_schedule(1.0, 100)
     actual = run(oa.adsgd(0.01, weight_decay=0.3, multiplier=schedule), BATCHES[:70])[:2]
-    expected = by_hand(70, 1.5, 0.02, every=20, momentum=0.9, mean=True, decay=0.3, multiplier=schedule)
+    expected = by_hand(
+        70, 1.5, 0.02, every=20, momentum=0.9, mean=True, decay=0.3, multiplier=schedule
+    )
     assert_close(actual, expected, 1e-6)
 
 
@@ -95,7 +101,9 @@ def test_a_static_refresh_matches_the_cond_and_skips_the_gradient(x64):
 
     def step(w, state, rows, refresh):
         grad_fn = lambda p: calls.append(refresh) or batch_gradient(p, rows)
-        updates, state = optimizer.update(batch_gradient(w, rows), state, w, grad_fn=grad_fn, refresh=refresh)
+        updates, state = optimizer.update(
+            batch_gradient(w, rows), state, w, grad_fn=grad_fn, refresh=refresh
+        )
         return w + updates, state
 
     for rows in BATCHES[:30, 0]:
@@ -119,7 +127,9 @@ def test_option_1_costs_two_gradients_and_no_callback():
 @pytest.mark.parametrize("scale", [1e12, 1e-12])
 def test_the_scale_of_the_loss_does_not_matter(scale):
     scaled = lambda w: scale * least_squares(w, FEATURES.copy(), TARGETS.copy())
-    assert_close(train(oa.adsgd(), scaled, jnp.ones(8), 3000)[0], np.linalg.lstsq(FEATURES, TARGETS)[0], 1e-4)
+    assert_close(
+        train(oa.adsgd(), scaled, jnp.ones(8), 3000)[0], np.linalg.lstsq(FEATURES, TARGETS)[0], 1e-4
+    )
 
 
 def test_errors_show_the_call():

@@ -26,7 +26,9 @@ def test_same_answers_as_vmap(lanes, method, x64):
         with_aux, np.zeros(8), (FEATURES, LABELS, l2),
         in_axes=(None, (None, None, 0)), lanes=lanes, **options,
     )  # fmt: skip
-    expected = jax.vmap(lambda x: oa.minimize(with_aux, np.zeros(8), (FEATURES, LABELS, x), **options))(l2)
+    expected = jax.vmap(
+        lambda x: oa.minimize(with_aux, np.zeros(8), (FEATURES, LABELS, x), **options)
+    )(l2)
     assert len(set(batch.status.tolist())) >= 2
     for field in ("steps", "status", "params", "value", "residual", "aux", "history"):
         close = lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6, rtol=1e-3)
@@ -79,7 +81,9 @@ def test_memory_follows_the_lanes_and_shared_data_is_not_copied():
 
 def test_a_hundred_thousand_problems():
     targets = np.random.default_rng(0).normal(size=(100_000, 2))
-    sol = oa.minimize_batch(lambda x, t: jnp.sum((x - t) ** 2), np.zeros(2), (targets,), in_axes=(None, 0))
+    sol = oa.minimize_batch(
+        lambda x, t: jnp.sum((x - t) ** 2), np.zeros(2), (targets,), in_axes=(None, 0)
+    )
     assert sol.success.all()
     assert_close(sol.params, targets, 1e-4)
 

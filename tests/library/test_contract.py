@@ -28,7 +28,9 @@ def test_the_catalogue_lists_every_transformation():
     exports = [getattr(oa, export) for export in oa.__all__]
     returns = lambda f: inspect.signature(f).return_annotation
     ours = [f for f in exports if inspect.isfunction(f)]
-    transformations = {f.__name__ for f in ours if returns(f) is optax.GradientTransformationExtraArgs}
+    transformations = {
+        f.__name__ for f in ours if returns(f) is optax.GradientTransformationExtraArgs
+    }
     assert len(transformations) == 6 and transformations <= set(FACTORIES)
 
 
@@ -79,7 +81,9 @@ def test_composition_converges(name, composition):
 def test_decay_afterwards_converges_as_the_decay_fades(name):
     # A constant decay afterwards has a fixed point that depends on λ, and so no closed form.
     fading = lambda count: -0.01 * 0.97**count
-    optimizer = optax.chain(build(name), optax.inject_hyperparams(optax.add_decayed_weights)(fading))
+    optimizer = optax.chain(
+        build(name), optax.inject_hyperparams(optax.add_decayed_weights)(fading)
+    )
     assert_close(train(optimizer, loss, start(), STEPS)[0], solution(), 1e-3)
 
 
@@ -105,7 +109,10 @@ def test_inject_hyperparams_traces_every_number(name):
         (oa.adgd, {"rule": "general", "alpha": 0.7}),
         (oa.adgd, {"rule": "known_smoothness", "smoothness": 3.0}),
         (oa.adsgd, {"alpha": 0.5, "momentum": 0.5, "refresh_every": 3, "weight_decay": 0.1}),
-        (oa.adsgd, {"growth": 0.5, "smoothing": 0.5, "multiplier": optax.linear_schedule(1, 0, 30)}),
+        (
+            oa.adsgd,
+            {"growth": 0.5, "smoothing": 0.5, "multiplier": optax.linear_schedule(1, 0, 30)},
+        ),
     ],
 )
 def test_inject_hyperparams_with_options(factory, options):
@@ -149,10 +156,16 @@ TREES = {
 def test_dtypes_and_odd_leaves_under_strict_promotion(name, tree, x64):
     dtypes, tolerance = TREES[tree]
     target = {
-        dtype: jnp.asarray(np.array([1.5, -2.0, 0.75]) * (1 + 1j if "complex" in dtype else 1), dtype)
+        dtype: jnp.asarray(
+            np.array([1.5, -2.0, 0.75]) * (1 + 1j if "complex" in dtype else 1), dtype
+        )
         for dtype in dtypes
     }
-    target |= {"none": None, "empty": jnp.zeros((0, 2), dtypes[0]), "scalar": jnp.ones((), dtypes[0])}
+    target |= {
+        "none": None,
+        "empty": jnp.zeros((0, 2), dtypes[0]),
+        "scalar": jnp.ones((), dtypes[0]),
+    }
 
     def distance(params):
         wide = lambda x: x.astype(complex if jnp.iscomplexobj(x) else float)

@@ -20,7 +20,9 @@ def ridge(w, targets, l2):
 
 def ridge_closed_form(targets, l2):
     rows = len(FEATURES)
-    return jnp.linalg.solve(FEATURES.T @ FEATURES / rows + l2 * jnp.eye(8), FEATURES.T @ targets / rows)
+    return jnp.linalg.solve(
+        FEATURES.T @ FEATURES / rows + l2 * jnp.eye(8), FEATURES.T @ targets / rows
+    )
 
 
 def central_difference(function, x, step=1e-4):
@@ -30,13 +32,17 @@ def central_difference(function, x, step=1e-4):
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_ridge_with_respect_to_args(mode, x64):
     solve = lambda *args: oa.minimize(ridge, X0, args).params
-    assert_close(*(jax.jit(mode(f, (0, 1)))(TARGETS.copy(), 0.3) for f in (solve, ridge_closed_form)), 1e-6)
+    assert_close(
+        *(jax.jit(mode(f, (0, 1)))(TARGETS.copy(), 0.3) for f in (solve, ridge_closed_form)), 1e-6
+    )
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e12, 1e-12])
 def test_closed_over_values_under_vmap_in_float32(scale):
     def total(l2, index):  # the closed-over integer is traced too
-        return oa.minimize(lambda w: scale * ridge(w, TARGETS.copy(), l2) + 0 * w[index], X0).params.sum()
+        return oa.minimize(
+            lambda w: scale * ridge(w, TARGETS.copy(), l2) + 0 * w[index], X0
+        ).params.sum()
 
     l2 = jnp.array([0.1, 1.0])
     expected = jax.vmap(jax.grad(lambda l2: ridge_closed_form(TARGETS.copy(), l2).sum()))(l2)
@@ -62,7 +68,9 @@ def test_the_start_and_the_method_have_no_influence():
 
 
 def test_complex_parameters():
-    solve = lambda t: oa.minimize(lambda z: (z.real - t) ** 2 + (z.imag - 2 * t) ** 2, 0j).params.imag
+    solve = lambda t: (
+        oa.minimize(lambda z: (z.real - t) ** 2 + (z.imag - 2 * t) ** 2, 0j).params.imag
+    )
     assert jax.grad(solve)(1.0) == pytest.approx(2, 1e-4)
 
 
@@ -72,11 +80,15 @@ def test_lasso_with_respect_to_its_strength(copies, double):
     design = np.tile(FEATURES, copies)
 
     def fit(strength):
-        sol = oa.minimize(least_squares, np.zeros(8 * copies), (design, TARGETS), prox=oa.prox.l1(strength))
+        sol = oa.minimize(
+            least_squares, np.zeros(8 * copies), (design, TARGETS), prox=oa.prox.l1(strength)
+        )
         return design @ sol.params
 
     with jax.enable_x64(double):
-        signs = np.sign(oa.minimize(least_squares, X0, (FEATURES, TARGETS), prox=oa.prox.l1(0.2)).params)
+        signs = np.sign(
+            oa.minimize(least_squares, X0, (FEATURES, TARGETS), prox=oa.prox.l1(0.2)).params
+        )
         active = FEATURES[:, signs != 0]
         expected = -len(active) * active @ np.linalg.solve(active.T @ active, signs[signs != 0])
         for mode in (jax.jacfwd, jax.jacrev):
@@ -115,7 +127,9 @@ def test_each_operator_against_finite_differences(operator, x64):
 @pytest.mark.parametrize("prox", [None, oa.prox.l1(0.01)])
 def test_a_failed_solve_has_a_nan_derivative_and_spares_other_lanes(prox):
     def solve(shift, max_steps):
-        sol = oa.minimize(lambda x: rosenbrock(x - shift), np.zeros(2), prox=prox, max_steps=max_steps)
+        sol = oa.minimize(
+            lambda x: rosenbrock(x - shift), np.zeros(2), prox=prox, max_steps=max_steps
+        )
         return sol.params[0]
 
     for mode in (jax.jacfwd, jax.jacrev):
@@ -126,7 +140,9 @@ def test_a_failed_solve_has_a_nan_derivative_and_spares_other_lanes(prox):
 def test_through_minimize_batch():
     def total(strengths):
         fun = lambda x: (x - 3) ** 2 / 2
-        return oa.minimize_batch(fun, 0.0, prox=oa.prox.l1(strengths), in_axes=(None, None, 0)).params.sum()
+        return oa.minimize_batch(
+            fun, 0.0, prox=oa.prox.l1(strengths), in_axes=(None, None, 0)
+        ).params.sum()
 
     assert_close(jax.grad(total)(jnp.array([1.0, 2.0, 5.0])), np.array([-1, -1, 0]), 1e-4)
 
@@ -137,7 +153,13 @@ def test_memory_is_a_few_vectors_whatever_the_step_count():
             fun = lambda x: jnp.cosh(x - c).sum()
             return oa.minimize(fun, 0 * c, method=oa.adgd(), max_steps=max_steps).params.sum()
 
-        return jax.jit(jax.grad(outer)).lower(jnp.ones(20_000)).compile().memory_analysis().temp_size_in_bytes
+        return (
+            jax.jit(jax.grad(outer))
+            .lower(jnp.ones(20_000))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
 
     assert temporaries(10) == temporaries(100_000) < 30 * 20_000 * 4
 
@@ -147,6 +169,8 @@ def test_a_solve_that_is_not_differentiated_needs_no_second_derivative():
     def opaque(x):
         return (x - 2) ** 2
 
-    callback = lambda x: jax.pure_callback(lambda x: 2 * (x - 2), jax.ShapeDtypeStruct((), x.dtype), x)
+    callback = lambda x: jax.pure_callback(
+        lambda x: 2 * (x - 2), jax.ShapeDtypeStruct((), x.dtype), x
+    )
     opaque.defvjp(lambda x: (opaque(x), x), lambda x, g: (g * callback(x),))
     assert oa.minimize(opaque, 0.0).params == pytest.approx(2, 1e-5)

@@ -70,7 +70,9 @@ def test_given_tolerances_stop_at_the_first_point_that_meets_them(method):
 def test_value_residual_and_aux_belong_to_the_params(method):
     fun = lambda x: (rosenbrock(x), {"double": 2 * x})
     for max_steps in range(25):
-        sol = oa.minimize(fun, np.array([-1.2, 1]), method=method, max_steps=max_steps, has_aux=True)
+        sol = oa.minimize(
+            fun, np.array([-1.2, 1]), method=method, max_steps=max_steps, has_aux=True
+        )
         value, grads = jax.value_and_grad(rosenbrock)(sol.params)
         assert sol.steps == max_steps and sol.status == oa.Status.MAX_STEPS
         assert_close((sol.value, sol.residual), (value, jnp.linalg.norm(grads)), 1e-4, 1e-4)
@@ -86,7 +88,10 @@ def test_adqn_returns_accepted_points_only():
 
 
 def test_adqn_goes_on_where_values_stop_resolving_progress():
-    for fun in (lambda x: 1e6 + rosenbrock(x), lambda x: (1e3 + x.sum() + rosenbrock(x)) - 1e3 - x.sum()):
+    for fun in (
+        lambda x: 1e6 + rosenbrock(x),
+        lambda x: (1e3 + x.sum() + rosenbrock(x)) - 1e3 - x.sum(),
+    ):
         sol = oa.minimize(fun, np.array([-1.2, 1]), atol=1e-4)
         assert sol.success and sol.steps < 300
         assert_close(sol.params, 1, 1e-3)
@@ -137,6 +142,13 @@ def test_problems_with_no_smooth_minimum_are_not_reported_solved(method):
         assert not sol.success or (index == 9 and sol.value < 0.1001), (index, sol)
 
 
+@ours
+def test_a_badly_scaled_problem_is_solved_or_else_not_called_converged(method):
+    powell = lambda x: (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x).sum() - 1.0001) ** 2
+    sol = oa.minimize(powell, np.array([0.0, 1.0]), method=method)
+    assert sol.value < 1e-6 or (method is not None and not sol.success)
+
+
 def test_too_large_a_learning_rate_diverges_and_returns_a_finite_point():
     sol = oa.minimize(lambda x: x**2, 1.0, method=optax.sgd(10.0))
     assert sol.status == oa.Status.DIVERGED and np.isfinite(sol.value)
@@ -157,7 +169,11 @@ def test_vmap_over_starts_data_and_hyperparameters_with_a_bad_lane():
         method = oa.adgd(rule="general", alpha=alpha)
         return oa.minimize(logistic, x0, (*DATA[:2], l2), method=method, rtol=1e-4)
 
-    lanes = jnp.array([X0, X0 + np.nan, X0 + 1]), jnp.array([0.1, 0.1, 1.0]), jnp.array([0.3, 0.5, 0.6])
+    lanes = (
+        jnp.array([X0, X0 + np.nan, X0 + 1]),
+        jnp.array([0.1, 0.1, 1.0]),
+        jnp.array([0.3, 0.5, 0.6]),
+    )
     batch = jax.jit(jax.vmap(solve))(*lanes)
     assert batch.status.tolist() == [0, oa.Status.DIVERGED, 0]
     for lane in (0, 2):
@@ -180,7 +196,9 @@ def test_new_data_does_not_recompile(convert):
     for seed in range(3):
         features, targets = regression_data(seed)
         args, method = (convert(features), targets, 1.0 + seed), oa.adgd(0.01 * (1 + seed))
-        sol = oa.minimize(fun, X0, args, method=method, rtol=1e-6 * (1 + seed), max_steps=999 + seed)
+        sol = oa.minimize(
+            fun, X0, args, method=method, rtol=1e-6 * (1 + seed), max_steps=999 + seed
+        )
         assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-3)
         counts.append(len(traces))
     assert counts[0] == counts[2]
@@ -207,7 +225,9 @@ def test_history_is_thinned_to_fit(size):
     steps = np.unique(sol.history.step)
     assert full.step.tolist() == list(range(41)) and sol.history.step.shape == (size,)
     assert steps[-1] == 40 and len(steps) >= min(size // 2, 41)
-    assert (np.diff(steps) <= 2 * 41 / max(size - 1, 1)).all() and sol.history.value[-1] == sol.value
+    assert (np.diff(steps) <= 2 * 41 / max(size - 1, 1)).all() and sol.history.value[
+        -1
+    ] == sol.value
     assert_close(sol.history, jax.tree.map(lambda x: x[sol.history.step], full), 0, 1e-5)
 
 

@@ -29,7 +29,11 @@ def lasso_solution(strength):
         (oa.prox.l1(2.0), [3 + 4j, 0], [2.4 + 3.2j, 0]),
         (oa.prox.elastic_net(2.0, 6.0), [3, -0.5], [0.5, 0]),
         (oa.prox.group_lasso(2.0), [[3], [4]], [[2.4], [3.2]]),
-        (oa.prox.group_lasso(2.0, axis=-1), [[3, 4], [0.6, 0], [0, 0]], [[2.4, 3.2], [0, 0], [0, 0]]),
+        (
+            oa.prox.group_lasso(2.0, axis=-1),
+            [[3, 4], [0.6, 0], [0, 0]],
+            [[2.4, 3.2], [0, 0], [0, 0]],
+        ),
         (oa.prox.group_lasso(2e30), [3e30, 4e30], [2.4e30, 3.2e30]),
         (oa.prox.nuclear_norm(2.0), [[2, 1.5], [1.5, 2]], [[1.25, 1.25], [1.25, 1.25]]),
         (oa.prox.box(0.0), [3, -0.5], [3, 0]),
@@ -47,17 +51,24 @@ def test_float32_lasso_has_exact_zeros_at_any_scale(accelerate, scale):
     fun = lambda w, scale: scale * least_squares(w, *regression_data())
     expected = lasso_solution(0.2)
     for x0 in (X0, X0 + 1e7, expected, np.linalg.lstsq(*DATA)[0]):
-        sol = oa.minimize(fun, x0, (scale,), method=oa.adprox(oa.prox.l1(0.2 * scale), accelerate=accelerate))
+        sol = oa.minimize(
+            fun, x0, (scale,), method=oa.adprox(oa.prox.l1(0.2 * scale), accelerate=accelerate)
+        )
         assert sol.success and sol.steps < 1000, sol
         assert_close(sol.params, expected, 5e-4)  # the default residual over the least curvature
         assert ((sol.params == 0) == (expected == 0)).all() and (expected == 0).any()
-        assert sol.value == pytest.approx(float(fun(sol.params, scale)), rel=1e-5)  # with no penalty
+        assert sol.value == pytest.approx(
+            float(fun(sol.params, scale)), rel=1e-5
+        )  # with no penalty
 
 
 def test_the_residual_bounds_the_violation_of_optimality(x64):
     for steps in range(1, 20):
         sol = oa.minimize(least_squares, X0 + 1, DATA, prox=oa.prox.l1(0.2), max_steps=steps)
-        grad, w = np.array(jax.grad(least_squares)(sol.params, *regression_data())), np.array(sol.params)
+        grad, w = (
+            np.array(jax.grad(least_squares)(sol.params, *regression_data())),
+            np.array(sol.params),
+        )
         violation = np.where(w == 0, np.maximum(np.abs(grad) - 0.2, 0), grad + 0.2 * np.sign(w))
         assert np.linalg.norm(violation) <= sol.residual * (1 + 1e-6) + 1e-14
 
@@ -67,7 +78,9 @@ def test_a_tiny_stepsize_or_a_zero_gradient_cannot_fake_stationarity(strength):
     fun = lambda x, strength: strength * (x - 3) ** 2 / 2
     method = oa.adprox(oa.prox.l1(strength), init_stepsize=1e-20)
     for max_steps in range(3):
-        sol = oa.minimize(fun, 3.0, (strength,), method=method, max_steps=max_steps, atol=strength / 9)
+        sol = oa.minimize(
+            fun, 3.0, (strength,), method=method, max_steps=max_steps, atol=strength / 9
+        )
         assert not sol.success and sol.residual >= 0.99 * strength
     sol = oa.minimize(fun, 3.0, (strength,), method=method)
     assert sol.success and sol.params == pytest.approx(2, abs=1e-4)
@@ -161,7 +174,9 @@ def test_bad_input_is_named(options, cause):
 def table(request, x64):
     if request.param == "generated":
         return DATA[0], np.sign(DATA[1])
-    features, labels = load_svmlight_file(str(request.getfixturevalue("data_dir") / f"{request.param}.bz2"))
+    features, labels = load_svmlight_file(
+        str(request.getfixturevalue("data_dir") / f"{request.param}.bz2")
+    )
     return features[:3000].toarray(), np.where(labels[:3000] == labels.max(), 1.0, -1.0)
 
 
@@ -180,7 +195,12 @@ def test_l1_logistic_regression_matches_scikit_learn(table):
     features, labels = table
     sol = oa.minimize(logistic, np.zeros(features.shape[1]), (*table, 0.0), prox=oa.prox.l1(0.01))
     model = LogisticRegression(
-        C=100 / len(labels), l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9, max_iter=2000
+        C=100 / len(labels),
+        l1_ratio=1,
+        solver="liblinear",
+        fit_intercept=False,
+        tol=1e-9,
+        max_iter=2000,
     )
     assert sol.success
     assert_close(features @ sol.params, model.fit(*table).decision_function(features), 1e-4)
@@ -189,7 +209,10 @@ def test_l1_logistic_regression_matches_scikit_learn(table):
 def test_non_negative_and_bounded_least_squares_match_scipy(table):
     features, x0 = table[0], np.zeros(table[0].shape[1])
     bounded = scipy.optimize.lsq_linear(*table, bounds=(-0.1, 0.2), tol=1e-14).x
-    for bounds, expected in [((0.0, np.inf), scipy.optimize.nnls(*table)[0]), ((-0.1, 0.2), bounded)]:
+    for bounds, expected in [
+        ((0.0, np.inf), scipy.optimize.nnls(*table)[0]),
+        ((-0.1, 0.2), bounded),
+    ]:
         sol = oa.minimize(least_squares, x0, table, prox=oa.prox.box(*bounds))
         assert sol.success and bounds[0] <= sol.params.min() and sol.params.max() <= bounds[1]
         assert_close(features @ sol.params, features @ expected, 1e-4)

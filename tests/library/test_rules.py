@@ -148,7 +148,9 @@ def convex(x, matrix, offset, mix):
 @functools.partial(jax.jit, static_argnums=0)
 def convex_run(rule, x0, first, smoothness, *args):
     options = {"smoothness": smoothness} if rule == "known_smoothness" else {}
-    xs, states = trajectory(oa.adgd(first, rule=rule, average=True, **options), convex, x0, 25, *args)
+    xs, states = trajectory(
+        oa.adgd(first, rule=rule, average=True, **options), convex, x0, 25, *args
+    )
     xs = jnp.concatenate([x0[None], xs])
     values = jax.vmap(lambda x: convex(x, *args))
     return xs, values(xs), states.inner.stepsize, values(states.average)

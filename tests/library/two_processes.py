@@ -18,5 +18,8 @@ if __name__ == "__main__":
     rows = jax.NamedSharding(mesh, jax.P("data"))
     halves = [np.split(array.astype(np.float32), 2)[rank] for array in regression_data()]
     data = tuple(jax.make_array_from_process_local_data(rows, half) for half in halves)
-    solutions = [oa.minimize(least_squares, np.zeros(8), data, method=m, atol=1e-5) for m in (None, oa.adgd())]
+    solutions = [
+        oa.minimize(least_squares, np.zeros(8), data, method=m, atol=1e-5)
+        for m in (None, oa.adgd())
+    ]
     print(json.dumps([sol.params.tolist() for sol in solutions if sol.success]))

@@ -1,0 +1,55 @@
+"""Every Python example in the README, the docs and the notebooks runs."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import optax_adgd as oa
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page):
+    assert "assert " in examples(page), "an example should check what it shows"
+    exec(compile(examples(page), page.name, "exec"), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_gives_every_export_with_all_its_arguments():
+    reference = (ROOT / "docs/api.md").read_text()
+    exports = {name: getattr(oa, name) for name in oa.__all__}
+    exports |= {f"prox.{name}": getattr(oa.prox, name) for name in oa.prox.__all__}
+    for name, export in exports.items():
+        entry = re.search(rf"`{re.escape(name)}(\([^`]*\))?`", reference)
+        assert entry, name
+        if inspect.isfunction(export):
+            signature = re.search(rf"`{re.escape(name)}\(([^`]*)\)`", reference)[1]
+            assert set(inspect.signature(export).parameters) <= set(re.findall(r"\w+", signature))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run_and_are_committed_with_their_plots(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    def plots(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, 4)
+    committed = plots(notebook)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    assert plots(notebook) == committed > 0
