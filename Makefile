@@ -5,7 +5,7 @@ DATA ?=
 SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
 
 DEV := .venv/bin
-PYTEST := -m pytest -q -n 2 --dist loadgroup
+PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := tests/library/test_float32.py tests/library/test_rules.py
 
 .PHONY: demo test lint test-main test-second

@@ -15,6 +15,7 @@ from experiments.results import Panel, Result, Table
 
 _REDUCTION = 1e-6
 _QUICK_BUDGET = 200
+_MOST_HALVINGS = 8
 
 
 class Options(NamedTuple):
@@ -39,7 +40,7 @@ def compare(
     *,
     stepsize_panels: bool = False,
 ) -> Result:
-    """``methods`` may note its choices in the dict it is given, which the result keeps."""
+    """``methods`` gives transformations or finished traces, and notes its choices in a dict."""
     settings: dict[str, Any] = {"budget": budget, "dtype": "float64", "seed": 0, "problems": {}}
     panels, rows = [], []
     for problem in cases:
@@ -47,7 +48,9 @@ def compare(
         optimum = problem.optimum()
         notes = settings["problems"][problem.name] = {"optimum": optimum}
         traces = {
-            label: curves.trace(problem, optimum, method, budget, label)
+            label: method
+            if isinstance(method, curves.Trace)
+            else curves.trace(problem, optimum, method, budget, label)
             for label, method in methods(problem, optimum, notes).items()
         }
         gaps = [trace.curve(label, trace.gaps) for label, trace in traces.items()]
@@ -79,11 +82,19 @@ def at_one_over_l(problem: Problem, *_: Any) -> dict[str, Any]:
     return four_methods(1 / problem.smoothness, 1 / problem.smoothness)
 
 
-def _tuned(guess: float, steps: int) -> Callable[..., dict[str, Any]]:
-    def methods(problem: Problem, _: float, notes: dict[str, Any]) -> dict[str, Any]:
-        stepsizes = [curves.tune(problem, m, guess, steps) for m in (optax.sgd, baselines.nesterov)]
-        notes["tuned_stepsizes"] = dict(zip(["GD", "Nesterov"], stepsizes, strict=True))
-        return four_methods(*stepsizes)
+def _tuned(guess: float, sweep_steps: int, budget: int) -> Callable[..., dict[str, Any]]:
+    def methods(problem: Problem, optimum: float, notes: dict[str, Any]) -> dict[str, Any]:
+        chosen, notes["tuned_stepsizes"] = four_methods(guess, guess), {}
+        for label, method in [("GD", optax.sgd), ("Nesterov", baselines.nesterov)]:
+            stepsize = 2 * curves.tune(problem, method, guess, sweep_steps)
+            # Momentum can fail long after the sweep has ended, so the full run decides.
+            for _ in range(_MOST_HALVINGS):
+                stepsize /= 2
+                chosen[label] = curves.trace(problem, optimum, method(stepsize), budget, label)
+                if not chosen[label].diverged:
+                    break
+            notes["tuned_stepsizes"][label] = stepsize
+        return chosen
 
     return methods
 
@@ -97,13 +108,15 @@ def factorization(options: Options) -> Result:
     ratings = named.movielens(options.directory)
     cases = (problems.factorization(ratings, rank) for rank in (10, 20, 30))
     guess = 1 / problems.spectral_norm(ratings)
-    return compare(cases, _tuned(guess / 2, 40 if options.quick else 200), _budget(options, 3000))
+    budget = _budget(options, 3000)
+    return compare(cases, _tuned(guess / 2, 40, budget), budget)
 
 
 def cubic(options: Options) -> Result:
     sets = [named.classification(name, options.directory) for name in options.files or ["covtype"]]
     cases = (problems.cubic(data, weight) for data in sets for weight in (10, 20, 100))
-    return compare(cases, _tuned(1.0, 200), _budget(options, 3000))
+    budget = _budget(options, 3000)
+    return compare(cases, _tuned(1.0, 200, budget), budget)
 
 
 def stepsizes(options: Options) -> Result:

@@ -24,7 +24,6 @@ _RATES = [0.003, 0.01, 0.03, 0.1, 0.3]
 _OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "adsgd()": lambda _: oa.adsgd(),
     "adsgd(refresh_every=1)": lambda _: oa.adsgd(refresh_every=1),
-    "adsgd(refresh_every=100)": lambda _: oa.adsgd(refresh_every=100),
     "adsgd(preset='network')": lambda _: oa.adsgd(preset="network"),
     "Adam 1e-3": lambda _: optax.adam(1e-3),
     "Prodigy": lambda _: optax.contrib.prodigy(),
@@ -120,7 +119,7 @@ def run(directory: Path | None, quick: bool) -> Result:
             task.model, task.data, _OPTIMIZERS["adsgd()"], static_refresh=False
         )
         times = _step_times(
-            timed | {"SGD": Trainer(task.model, task.data, optax.sgd)}, 1 if quick else 5
+            timed | {"SGD": Trainer(task.model, task.data, optax.sgd)}, 1 if quick else 3
         )
         panels.append(panel)
         scores[task.name], costs[task.name] = column, [times[name] / times["SGD"] for name in timed]

@@ -44,7 +44,7 @@ PROTOCOLS = {
     ("resnet", "full"): Protocol("ResNet-18", ResNet(), 200, 5),
     ("densenet", "full"): Protocol("DenseNet-121", DenseNet(), 200, 3),
     ("resnet", "reduced"): Protocol("narrow ResNet-18", ResNet(8, stem_stride=2), 5, 2),
-    ("densenet", "reduced"): Protocol("narrow DenseNet-21", DenseNet(4, (1, 2, 3, 2), 2), 5, 2),
+    ("densenet", "reduced"): Protocol("narrow DenseNet-21", DenseNet(4, (1, 2, 3, 2), 2), 3, 2),
     ("resnet", "smoke"): Protocol("ResNet-18", ResNet(), 2, 1, 8, 16),
     ("densenet", "smoke"): Protocol("DenseNet-121", DenseNet(), 2, 1, 8, 16),
 }

@@ -9,15 +9,18 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize, trees
+from optax_adgd._curvature.memory import unit
+from optax_adgd._curvature.norms import norms
 from optax_adgd._curvature.stepsize import Secant, cast, representable
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._rules import Scalar, divide
 
-_PRESETS: dict[str, dict[str, Any]] = {
-    "default": dict(alpha=1.5, growth=0.02, momentum=0.9, smoothing=1.0, refresh_every=20),
-    "theory": dict(alpha=0.5, growth=1.0, momentum=None, smoothing=0.0, refresh_every=1),
-    "network": dict(alpha=1.0, growth=0.02, momentum=None, smoothing=0.0, refresh_every=1),
+_SETTINGS = ("alpha", "growth", "momentum", "smoothing", "refresh_every", "min_distance")
+_PRESETS: dict[str, tuple[Any, ...]] = {
+    "default": (1.0, 0.1, 0.9, 1.0, 20, 0.01),
+    "theory": (0.5, 1.0, None, 0.0, 1, None),
+    "network": (1.0, 0.02, None, 0.0, 1, None),
 }
 _WARMUP = 10  # steps that all refresh the estimate
 
@@ -29,6 +32,11 @@ adsgd needs `grad_fn`, which gives this batch's gradient at other parameters:
 
 With a linen TrainState: optax_adgd.apply_gradients(state, grads=grads, grad_fn=grad_fn)."""
 
+_MISSING_ALL_PARAMS = (
+    "Under `optax.masked` or `optax.partition`, adsgd sees only some of the parameters. If "
+    "`grad_fn` needs all, call `update(..., grad_fn=grad_fn, all_params=params)`."
+)
+
 
 class AdSGDState(NamedTuple):
     """State of ``adsgd``. Its layout is a checkpoint format."""
@@ -39,7 +47,7 @@ class AdSGDState(NamedTuple):
     stepsize: jax.Array  # λ
     theta: jax.Array  # θ
     curvature: jax.Array  # the smoothed L
-    estimates: jax.Array  # how many measurements of L it rests on
+    measured_at: jax.Array  # the count at its last measurement, or 0
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
 
 
@@ -51,23 +59,24 @@ def _gradient(grad_fn: Any, params: Tree, all_params: Tree) -> Tree:
     """``grad_fn`` at ``params``, which ``optax.masked`` may have cut out of ``all_params``."""
     treedef: Any
     nodes, treedef = jax.tree.flatten(params, is_leaf=_is_masked)
-    if any(map(_is_masked, nodes)):
-        if all_params is None:
-            raise ValueError(
-                "Under `optax.masked` or `optax.partition`, adsgd sees only some parameters, but "
-                "`grad_fn` needs all. Call `update(..., grad_fn=grad_fn, all_params=params)`."
-            )
+    masked = any(map(_is_masked, nodes))
+    if masked and all_params is not None:
         pairs = zip(nodes, treedef.flatten_up_to(all_params), strict=True)
         whole = treedef.unflatten([other if _is_masked(own) else own for own, other in pairs])
         pairs = zip(nodes, treedef.flatten_up_to(_gradient(grad_fn, whole, None)), strict=True)
         return treedef.unflatten([own if _is_masked(own) else grad for own, grad in pairs])
-    grads = jax.tree.leaves(grad_fn(params))  # by leaves, since NNX wraps gradients in Variables
-    if list(map(jnp.shape, grads)) != list(map(jnp.shape, nodes)):
+    try:
+        grads = jax.tree.leaves(grad_fn(params))  # by leaves, as NNX wraps them in Variables
+    except Exception as error:
+        if masked:
+            error.add_note(_MISSING_ALL_PARAMS)
+        raise
+    if list(map(jnp.shape, grads)) != trees.layout(params)[1]:
         raise ValueError(
             "`grad_fn(params)` must return the gradient alone, shaped like `params`. "
-            "Drop any value or auxiliary output that it returns."
+            + (_MISSING_ALL_PARAMS if masked else "Drop any value or auxiliary output.")
         )
-    return treedef.unflatten(grads)
+    return trees.structure(params).unflatten(grads)
 
 
 class AdSGD(Method):
@@ -79,6 +88,7 @@ class AdSGD(Method):
     momentum: Scalar | None
     smoothing: Scalar
     refresh_every: Any
+    min_distance: Scalar | None
     weight_decay: Scalar | None
     multiplier: Any
     axis_name: AxisName = static()
@@ -91,7 +101,7 @@ class AdSGD(Method):
             stepsize=trees.replicated(params, 0),
             theta=trees.replicated(params, 1),
             curvature=trees.replicated(params, 0),
-            estimates=trees.replicated(params, 0, jnp.int32),
+            measured_at=trees.replicated(params, 0, jnp.int32),
             refresh_due=trees.replicated(params, True, jnp.bool_),
         )
 
@@ -108,6 +118,8 @@ class AdSGD(Method):
         def measure() -> Secant:
             # Before the first step there is no previous point, so Δx = 0.
             prev_params = trees.where(state.count > 0, state.prev_params, params)
+            if self.min_distance is not None:
+                prev_params = self._extended(params, prev_params)
             # Not `grads`: a chain may have clipped, decayed or accumulated those. Outside
             # a cond, XLA computes a gradient that the caller also takes only once.
             here, there = (
@@ -153,14 +165,22 @@ class AdSGD(Method):
             refresh_due=due,
         )
 
+    def _extended(self, params: Tree, prev_params: Tree) -> Tree:
+        back = trees.subtract(prev_params, params)
+        distance, size = norms(back, params, axis_name=self.axis_name)
+        missing = jnp.maximum(cast(self.min_distance, size) * size - distance, 0)
+        farther = trees.combine((1, prev_params), (missing, unit(back, distance)))
+        return trees.cast_like(farther, params)
+
     def _adapt(self, state: AdSGDState, secant: Secant, eps: float) -> AdSGDState:
         """Applies the rule to the smoothed curvature, on every step, refreshed or not."""
         measured = secant.curved
-        estimates = jnp.minimum(state.estimates + measured.astype(jnp.int32), 2**30)
-        like = state.curvature
-        weight = jnp.maximum(
-            1 / cast(jnp.maximum(estimates, 1), like), 1 - cast(self.smoothing, like)
+        measured_at, like = jnp.where(measured, state.count, state.measured_at), state.curvature
+        # In the mean over time, a measurement stands for all the steps since the last.
+        share = cast(measured_at - state.measured_at, like) / cast(
+            jnp.maximum(measured_at, 1), like
         )
+        weight = jnp.maximum(share, 1 - cast(self.smoothing, like))
         latest = representable(divide(secant.grad_change, secant.distance))
         curvature = jnp.where(measured, (1 - weight) * state.curvature + weight * latest, like)
 
@@ -168,18 +188,20 @@ class AdSGD(Method):
         # the rule sees a unit step along which the gradient changed by the estimate.
         stalled = ~secant.moved & (secant.grad_norm > 0) & (state.count > 0)
         flat = secant.moved & ~measured
-        known = (estimates > 0) & ~stalled & ~flat
+        known = (measured_at > 0) & ~stalled & ~flat
         seen = secant._replace(
             distance=jnp.where(known, 1, secant.distance),
             grad_change=jnp.where(known, curvature, 0),
         )
-        points = jnp.where(state.count == 0, 0, jnp.where(state.estimates == 0, 1, 2))
+        points = jnp.where(state.count == 0, 0, jnp.where(state.measured_at == 0, 1, 2))
         lam, theta = stepsize.next_stepsize(
             _rules.stochastic(cast(self.alpha, like), cast(self.growth, like)),
             seen, state.stepsize, state.theta, points,
             init_stepsize=self.init_stepsize, eps=eps,
         )  # fmt: skip
-        return state._replace(stepsize=lam, theta=theta, curvature=curvature, estimates=estimates)
+        return state._replace(
+            stepsize=lam, theta=theta, curvature=curvature, measured_at=measured_at
+        )
 
 
 def adsgd(
@@ -191,6 +213,7 @@ def adsgd(
     momentum: Scalar | None = None,
     smoothing: Scalar | None = None,
     refresh_every: int | jax.Array | None = None,
+    min_distance: Scalar | None = None,
     weight_decay: Scalar | None = None,
     multiplier: Scalar | Callable[[Any], Any] = 1.0,
     axis_name: AxisName = None,
@@ -213,7 +236,7 @@ def adsgd(
 
     Args:
         init_stepsize: λ₀. By default a short probe.
-        preset: the values of the next five arguments where they are ``None``.
+        preset: the values of the next six arguments where they are ``None``.
             ``"theory"`` is Algorithm 3 as printed, with α = 1/2; its theorem needs
             ``alpha`` ≤ μ / (2L). ``"network"`` is the paper's setting for networks.
             ``"default"`` is this project's heuristic.
@@ -221,8 +244,10 @@ def adsgd(
         growth: the factor of θ in the growth bound.
         momentum: the decay, in [0, 1), of a moving average of gradients that replaces the
             gradient in the step.
-        smoothing: the decay, in [0, 1], of a moving average of L. 1 is the mean of all.
+        smoothing: the decay, in [0, 1], of a moving average of L. 1 is its mean over time.
         refresh_every: steps between calls of ``grad_fn``, after the first ten.
+        min_distance: a last step shorter than ``min_distance * ‖x‖`` is extended backwards
+            to that length to measure L. Over a shorter one, ReLU's kinks pass for curvature.
         weight_decay: adds ``weight_decay * params`` to the gradient, after L is measured.
         multiplier: a number or an Optax schedule that scales the step, but not λ.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
@@ -247,11 +272,11 @@ def adsgd(
     """
     if preset not in _PRESETS:
         raise ValueError(f"Unknown `preset` {preset!r}. Choose one of {list(_PRESETS)}.")
-    given = dict(
-        alpha=alpha, growth=growth, momentum=momentum, smoothing=smoothing,
-        refresh_every=refresh_every,
-    )  # fmt: skip
-    chosen = _PRESETS[preset] | {name: value for name, value in given.items() if value is not None}
+    given = (alpha, growth, momentum, smoothing, refresh_every, min_distance)
+    chosen = {
+        name: fallback if value is None else value
+        for name, value, fallback in zip(_SETTINGS, given, _PRESETS[preset], strict=True)
+    }
     check_positive("init_stepsize", init_stepsize)
     check_positive("alpha", chosen["alpha"])
     check_positive("growth", chosen["growth"])
@@ -264,6 +289,8 @@ def adsgd(
     )
     if momentum is not None:
         check_number("momentum", momentum, lambda m: 0 <= m < 1, "in [0, 1)")
+    if min_distance is not None:
+        check_number("min_distance", min_distance, lambda d: d >= 0, "not negative")
     if weight_decay is not None:
         check_number("weight_decay", weight_decay, lambda w: w >= 0, "not negative")
     if not callable(multiplier):

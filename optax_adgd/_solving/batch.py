@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_adgd._curvature import trees
 from optax_adgd._methods.adprox import Prox
 from optax_adgd._methods.base import check_count
 from optax_adgd._rules import Scalar
@@ -18,6 +19,9 @@ from optax_adgd._solving.implicit import attach_derivatives
 from optax_adgd._solving.minimize import MAX_STEPS
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.solution import Solution
+
+_MOST_PARAMETERS = 1 << 21  # over all lanes; a quasi-Newton state is 35 times that
+_ACCELERATOR_LANES = 1024  # a guess: only CPUs were measured
 
 
 def minimize_batch(
@@ -131,9 +135,16 @@ def _default_lanes(
     count: int,
     devices: tuple[Any, ...],
 ) -> int:
+    size = trees.size(task.start.params)
+    if axes[0] is not None:
+        size //= count
+    fit_in_memory = max(_MOST_PARAMETERS // max(size, 1), 1)
     if devices[0].platform != "cpu":
-        return 1024
-    return 32
+        return min(_ACCELERATOR_LANES, fit_in_memory)
+    # On a CPU, more lanes pay only by turning products with shared data into matrix products.
+    shared = sum(jnp.size(a) for a, axis in zip(arrays, axes, strict=True) if axis is None)
+    # Refilling needs a queue, so the lanes are a fraction of the batch.
+    return min(64 if shared > 100 * size else 16, max(count // len(devices) // 4, 4), fit_in_memory)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

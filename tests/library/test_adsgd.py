@@ -31,17 +31,17 @@ def run(optimizer, batches, independent=False, x0=X0):
     return ws, stepsizes, state
 
 
-def by_hand(
-    steps, alpha, growth, sample=0, every=1, momentum=0, mean=False, decay=0, multiplier=None
-):
+def by_hand(steps, alpha, growth, sample=0, every=1, momentum=0, reach=0, decay=0, multiplier=None):
     gradient = lambda w, rows: FEATURES[rows].T @ (FEATURES[rows] @ w - TARGETS[rows]) / len(rows)
     ws, lams, theta, velocity, estimates = [X0], [0.01], np.inf, 0, []
     for k, rows in enumerate(BATCHES[:steps]):
         if k > 0:
             if k < 10 or k % every == 0:
-                change = gradient(ws[-1], rows[sample]) - gradient(ws[-2], rows[sample])
-                estimates.append(norm(change) / norm(ws[-1] - ws[-2]))
-            curvature = np.mean(estimates) if mean else estimates[-1]
+                back = ws[-2] - ws[-1]
+                back *= max(1, reach * norm(ws[-1]) / norm(back))
+                change = gradient(ws[-1], rows[sample]) - gradient(ws[-1] + back, rows[sample])
+                estimates += [norm(change) / norm(back)] * (k - len(estimates))
+            curvature = np.mean(estimates) if every > 1 else estimates[-1]
             lams.append(min((1 + growth * theta) ** 0.5 * lams[-1], alpha / curvature))
             theta = lams[-1] / lams[-2]
         velocity = momentum * velocity + (1 - momentum) * (
@@ -62,7 +62,7 @@ def test_the_defaults_with_decay_and_a_schedule_follow_their_formula(x64):
     schedule = optax.cosine_decay_schedule(1.0, 100)
     actual = run(oa.adsgd(0.01, weight_decay=0.3, multiplier=schedule), BATCHES[:70])[:2]
     expected = by_hand(
-        70, 1.5, 0.02, every=20, momentum=0.9, mean=True, decay=0.3, multiplier=schedule
+        70, 1, 0.1, every=20, momentum=0.9, reach=0.01, decay=0.3, multiplier=schedule
     )
     assert_close(actual, expected, 1e-6)
 
@@ -139,8 +139,8 @@ def test_errors_show_the_call():
     with pytest.raises(ValueError, match="gradient alone"):
         optimizer.update(w, optimizer.init(w), w, grad_fn=jax.value_and_grad(jnp.sum))
     masked = optax.masked(optimizer, [True, False])
-    with pytest.raises(ValueError, match="all_params=params"):
-        masked.update([w, w], masked.init([w, w]), [w, w], grad_fn=lambda p: p)
+    with pytest.raises(TypeError, match="all_params=params"):
+        masked.update([w, w], masked.init([w, w]), [w, w], grad_fn=lambda p: [p[0] * p[1]] * 2)
 
 
 FULL_BATCH = {
