@@ -21,23 +21,28 @@ _OPTIMIZERS = {
 }
 
 
+@jax.jit
+def _gradient(params: Any, curvatures: jax.Array) -> Any:
+    """Of an ill-conditioned quadratic, so that every timed step is an ordinary one."""
+    return [curvatures * (leaf - 1) for leaf in params]
+
+
 class _Contender:
-    def __init__(self, optimizer: Any, gradients: list[Any]) -> None:
+    def __init__(self, optimizer: Any, leaves: int, curvatures: jax.Array) -> None:
         def step(params: Any, state: Any, grads: Any) -> Any:
             updates, state = optimizer.update(grads, state, params)
             return optax.apply_updates(params, updates), state
 
-        params = optax.tree.zeros_like(gradients[0])
+        params = [jnp.zeros_like(curvatures) for _ in range(leaves)]
         # Prodigy's state holds the parameters themselves, which cannot be donated twice.
         self.carry = params, jax.tree.map(jnp.copy, optimizer.init(params))
-        self.step, self.compile_time = compiled(
-            step, *self.carry, gradients[0], donate_argnums=(0, 1)
-        )
-        self.gradients = gradients
+        self.step, self.compile_time = compiled(step, *self.carry, params, donate_argnums=(0, 1))
+        self.curvatures = curvatures
         self.times: list[float] = []
 
     def run(self) -> None:
-        for grads in self.gradients * 2:  # they alternate, so that there is curvature to measure
+        for _ in range(4):
+            grads = jax.block_until_ready(_gradient(self.carry[0], self.curvatures))
             begin = time.perf_counter()
             self.carry = jax.block_until_ready(self.step(*self.carry, grads))
             self.times.append(time.perf_counter() - begin)
@@ -49,11 +54,10 @@ def run(quick: bool) -> Result:
     for leaves in (2, 5) if quick else (4, 100):
         milliseconds: dict[str, list[float]] = {name: [] for name in _OPTIMIZERS}
         for size in tqdm(sizes, desc=f"{leaves} leaves"):
-            noise = np.random.default_rng(0).standard_normal(size // leaves, np.float32)
-            gradients = [
-                [jnp.asarray(noise * scale) for _ in range(leaves)] for scale in (1.0, 0.1)
-            ]
-            contenders = {name: _Contender(o, gradients) for name, o in _OPTIMIZERS.items()}
+            curvatures = jnp.geomspace(1e-4, 1, size // leaves)
+            contenders = {
+                name: _Contender(o, leaves, curvatures) for name, o in _OPTIMIZERS.items()
+            }
             for _ in range(
                 3 if size == 10**8 else 10
             ):  # interleaved, as the machine's speed drifts
@@ -76,6 +80,4 @@ def run(quick: bool) -> Result:
         panels.append(Panel(f"{leaves} leaves", "parameters", "ms an update", curves, xscale="log"))
     columns = ["parameters", "leaves", *(f"{name} ms" for name in _OPTIMIZERS), "adgd / Adam"]
     columns += ["temporaries, in parameter trees", "compile s"]
-    return Result(
-        {"dtype": "float32", "seed": 0}, panels, [Table("Median time of an update", columns, rows)]
-    )
+    return Result({"dtype": "float32"}, panels, [Table("Median time of an update", columns, rows)])

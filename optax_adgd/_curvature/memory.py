@@ -18,7 +18,6 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
 from optax_adgd._curvature.norms import is_small, sum_each, total
-from optax_adgd._curvature.stepsize import representable
 from optax_adgd._curvature.trees import AxisName, Tree
 
 _SHORT = 32
@@ -64,12 +63,6 @@ def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
         scale=trees.replicated(params, 1),
         pairs=trees.replicated(params, 0, jnp.int32),
     )
-
-
-def unit(tree: Tree, norm: jax.Array) -> Tree:
-    """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
-    safe = trees.where(norm > 0, tree, trees.zeros(tree))
-    return trees.combine((1 / representable(norm), safe))
 
 
 def make_pair(memory: Memory, step: Tree, change: Tree, grads: Tree, axis_name: AxisName) -> Pair:

@@ -1,13 +1,14 @@
 """Global norms of pytrees that neither overflow nor underflow."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
+from optax_adgd._curvature.scalars import representable
 from optax_adgd._curvature.trees import AxisName, Tree
 
 # Below this many elements, launching a kernel costs more than its pass over memory.
@@ -15,8 +16,6 @@ _SMALL = 4096
 # Below this many, it is cheaper to sum at every scale at once than to choose one.
 _TINY = 128
 _SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
-
-T = TypeVar("T")
 
 
 class Difference(NamedTuple):
@@ -30,11 +29,28 @@ def is_small(tree: Tree) -> bool:
     return trees.size(tree) <= _SMALL
 
 
-def if_needed(needed: jax.Array, compute: Callable[[], T], otherwise: T, tree: Tree) -> T:
-    """``compute()``, skipped when it is not ``needed`` and ``tree`` is large."""
-    if is_small(tree):
-        return compute()
-    return jax.lax.cond(needed, compute, lambda: otherwise)
+def _limits(dtype: Any) -> tuple[float, float]:
+    """The factor to rescale by, and the smallest sum of squares that needs none.
+
+    These exponents keep the squares of up to 2**40 elements in range.
+    """
+    exponent = jnp.finfo(dtype).maxexp
+    return 2.0 ** (exponent * 11 // 16), 2.0 ** -(exponent * 15 // 32)
+
+
+def _choose(plain: jax.Array, if_overflow: Any, if_underflow: Any, otherwise: Any) -> jax.Array:
+    inside = jnp.where(plain < _limits(plain.dtype)[1], if_underflow, otherwise)
+    return jnp.where(jnp.isinf(plain), if_overflow, inside).astype(plain.dtype)
+
+
+def _scale(plain: jax.Array) -> jax.Array:
+    shift, _ = _limits(plain.dtype)
+    return _choose(plain, 1 / shift, shift, 1.0)
+
+
+def _roots(sums: jax.Array, scale: jax.Array) -> jax.Array:
+    root = jnp.sqrt(sums)
+    return jnp.where(jnp.isfinite(sums), jnp.minimum(root / scale, jnp.finfo(sums.dtype).max), root)
 
 
 def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
@@ -44,29 +60,54 @@ def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
     A sum of squares that leaves the safe range is taken again, scaled by a power of two.
     """
     like = items[0].left if isinstance(items[0], Difference) else items[0]
-    info = jnp.finfo(trees.scalar_dtype(like))
-    # These exponents keep the squares of up to 2**40 elements in range.
-    shift, smallest_sum = 2.0 ** (info.maxexp * 11 // 16), 2.0 ** -(info.maxexp * 15 // 32)
-
-    def choose(plain: jax.Array, if_overflow: Any, if_underflow: Any, otherwise: Any) -> jax.Array:
-        inside = jnp.where(plain < smallest_sum, if_underflow, otherwise)
-        return jnp.where(jnp.isinf(plain), if_overflow, inside).astype(info.dtype)
-
-    def sums(scale: jax.Array | None) -> jax.Array:
-        return _sums_of_squares(items, scale, info.dtype, axis_name)
-
+    dtype = trees.scalar_dtype(like)
     if trees.size(like) <= _TINY:
+        shift, _ = _limits(dtype)
         # Hidden from the compiler, which would otherwise square first and scale after.
-        factors = jax.lax.optimization_barrier(jnp.array([[1], [1 / shift], [shift]], info.dtype))
-        plain, down, up = sums(factors)
-        scaled = choose(plain, down, up, plain)
-        scale = choose(plain, 1 / shift, shift, 1.0)
-    else:
-        plain = sums(None)
-        scale = choose(plain, 1 / shift, shift, 1.0)
-        scaled = if_needed(jnp.any(scale != 1), lambda: sums(scale), plain, like)
-    root = jnp.sqrt(scaled)
-    return jnp.where(jnp.isfinite(scaled), jnp.minimum(root / scale, info.max), root)
+        factors = jax.lax.optimization_barrier(jnp.array([[1], [1 / shift], [shift]], dtype))
+        plain, down, up = _sums_of_squares(items, factors, dtype, axis_name)
+        return _roots(_choose(plain, down, up, plain), _scale(plain))
+    plain = _sums_of_squares(items, None, dtype, axis_name)
+    return _rescaled(items, plain, _scale(plain), axis_name, always=is_small(like))
+
+
+def _rescaled(
+    items: Sequence[Any], plain: jax.Array, scale: jax.Array, axis_name: AxisName, always: bool
+) -> jax.Array:
+    again = lambda: _sums_of_squares(items, scale, plain.dtype, axis_name)
+    sums = again() if always else jax.lax.cond(jnp.any(scale != 1), again, lambda: plain)
+    return _roots(sums, scale)
+
+
+def secant_norms(
+    step: Difference, change: Difference, sizes_needed: jax.Array | bool, axis_name: AxisName
+) -> jax.Array:
+    """``‖Δx‖, ‖Δg‖, ‖x‖, ‖g‖``, in one pass over memory on an ordinary step.
+
+    The last two may be 0 unless they are asked for or a difference is 0.
+    """
+    if sizes_needed is True or is_small(step.left):
+        return norms(step, change, step.left, change.left, axis_name=axis_name)
+    plain = _sums_of_squares((step, change), None, trees.scalar_dtype(step.left), axis_name)
+    scale = _scale(plain)
+
+    def carefully() -> jax.Array:
+        sizes = norms(step.left, change.left, axis_name=axis_name)
+        # Beside a sizeable gradient, what underflow takes from Δg is less than its rounding.
+        negligible = jnp.array([False, True]) & (scale > 1) & (sizes[1] > 1e-6)
+        changes = _rescaled(
+            (step, change), plain, jnp.where(negligible, 1, scale), axis_name, False
+        )
+        return jnp.concatenate([changes, sizes])
+
+    ordinary = lambda: jnp.concatenate([jnp.sqrt(plain), jnp.zeros_like(plain)])
+    return jax.lax.cond(sizes_needed | jnp.any(scale != 1), carefully, ordinary)
+
+
+def unit(tree: Tree, norm: jax.Array) -> Tree:
+    """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
+    safe = trees.where(norm > 0, tree, trees.zeros(tree))
+    return trees.combine((1 / representable(norm), safe))
 
 
 def _sums_of_squares(

@@ -1,4 +1,4 @@
-"""Keeping scalar arithmetic in few kernels.
+"""Keeping scalars in range, and their arithmetic in few kernels.
 
 XLA compiles and launches a kernel for nearly every scalar that is used twice, and copies
 the cheap logic behind it into each user. On small problems that is most of a step's
@@ -14,6 +14,12 @@ import jax.numpy as jnp
 T = TypeVar("T")
 
 _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
+
+
+def representable(number: jax.Array) -> jax.Array:
+    """Keeps a number, and so its reciprocal, positive and finite."""
+    tiny = float(jnp.finfo(number.dtype).tiny)
+    return jnp.clip(number, tiny, 1 / tiny)
 
 
 def together(tree: T, dtype: Any) -> T:

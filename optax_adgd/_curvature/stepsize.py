@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import Difference, if_needed, is_small, norms
-from optax_adgd._curvature.scalars import together
+from optax_adgd._curvature.norms import Difference, norms, secant_norms
+from optax_adgd._curvature.scalars import representable, together
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._rules import Measurement, Rule, Scalar, divide
 
@@ -72,17 +72,7 @@ def measure(
 ) -> Secant:
     """Measures Δx on the parameters, since a chain may have altered the step."""
     differences = Difference(params, prev_params), Difference(grads, prev_grads)
-    if sizes_needed is True or is_small(params):
-        measured = norms(*differences, params, grads, axis_name=axis_name)
-    else:
-        changes = norms(*differences, axis_name=axis_name)
-        sizes = if_needed(
-            sizes_needed | jnp.any(changes == 0),
-            lambda: norms(params, grads, axis_name=axis_name),
-            jnp.zeros_like(changes),
-            params,
-        )
-        measured = jnp.concatenate([changes, sizes])
+    measured = secant_norms(*differences, sizes_needed, axis_name)
     finite = jnp.isfinite(measured[0]) & jnp.isfinite(measured[1])
     if value is not None:
         finite &= jnp.isfinite(value).all()
@@ -93,12 +83,6 @@ def probe_stepsize(secant: Secant, eps: float) -> jax.Array:
     """A first step of relative length √ε, the classic finite-difference compromise."""
     length = eps**0.5 * jnp.where(secant.params_norm > 0, secant.params_norm, 1)
     return length / jnp.where(secant.grad_norm > 0, secant.grad_norm, 1)
-
-
-def representable(stepsize: jax.Array) -> jax.Array:
-    """Keeps a stepsize, and so its reciprocal, positive and finite."""
-    tiny = float(jnp.finfo(stepsize.dtype).tiny)
-    return jnp.clip(stepsize, tiny, 1 / tiny)
 
 
 def next_stepsize(

@@ -8,7 +8,8 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize, trees
-from optax_adgd._curvature.stepsize import AdGDState, representable
+from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_positive, static
 from optax_adgd._rules import Scalar, divide

@@ -11,8 +11,9 @@ import optax
 from optax_adgd import _rules
 from optax_adgd._curvature import decrease, memory, stepsize, trees
 from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.norms import Difference, inner, norms
-from optax_adgd._curvature.stepsize import AdGDState, Secant, representable
+from optax_adgd._curvature.norms import Difference, inner, norms, unit
+from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature.stepsize import AdGDState, Secant
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_positive, static
 from optax_adgd._rules import Scalar, divide
@@ -123,7 +124,7 @@ class AdProx(Method):
         assert past is not None
         tried = secant.moved & (old.points > 0)
         distance = jnp.where(tried, secant.distance, 0)
-        along = memory.unit(trees.subtract(params, old.prev_params), distance)
+        along = unit(trees.subtract(params, old.prev_params), distance)
         grads = trees.where(tried, grads, old.prev_grads)
         loss = inner(along, trees.combine((0.5, grads), (0.5, old.prev_grads)), self.axis_name)
         if value is not None:
@@ -155,8 +156,8 @@ class AdProx(Method):
         distance = jnp.where(stepped, secant.distance, 0)
         pair = memory.make_pair(
             past.memory,
-            memory.unit(trees.subtract(new.prev_params, old.prev_params), distance),
-            memory.unit(trees.subtract(mapping, past.prev_mapping), change),
+            unit(trees.subtract(new.prev_params, old.prev_params), distance),
+            unit(trees.subtract(mapping, past.prev_mapping), change),
             mapping,
             axis_name,
         )
@@ -170,7 +171,7 @@ class AdProx(Method):
             axis_name=axis_name,
         )  # fmt: skip
 
-        direction = memory.apply(model, memory.unit(mapping, size), axis_name)
+        direction = memory.apply(model, unit(mapping, size), axis_name)
         reach = norms(direction, axis_name=axis_name)[0]
         reach = jnp.where((model.pairs > 0) & jnp.isfinite(reach), reach, 0)
         growth = jnp.where(old.points > 1, _MAX_GROWTH, _MAX_GROWTH / eps**0.5)
@@ -178,7 +179,7 @@ class AdProx(Method):
         radius = jnp.where(accepted, radius, past.length / 3)
         length = jnp.minimum(model.scale * size * reach, radius)
         shift = trees.combine(
-            (jnp.where(length > 0, lam, 0), mapping), (-length, memory.unit(direction, reach))
+            (jnp.where(length > 0, lam, 0), mapping), (-length, unit(direction, reach))
         )
         return shift, past._replace(
             memory=model,

@@ -9,9 +9,9 @@ import optax
 from optax_adgd import _rules
 from optax_adgd._curvature import decrease, memory, stepsize, trees
 from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.scalars import together
-from optax_adgd._curvature.stepsize import AdGDState, representable
+from optax_adgd._curvature.norms import norms, unit
+from optax_adgd._curvature.scalars import representable, together
+from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_count, check_positive, static
 from optax_adgd._rules import Scalar, divide
@@ -71,8 +71,8 @@ class AdQN(Method):
         step = trees.subtract(params, old.prev_params)
         pair = memory.make_pair(
             state.memory,
-            memory.unit(step, distance),
-            memory.unit(trees.subtract(grads, old.prev_grads), change),
+            unit(step, distance),
+            unit(trees.subtract(grads, old.prev_grads), change),
             old.prev_grads,
             axis_name,
         )
@@ -119,7 +119,7 @@ class AdQN(Method):
             state.memory, pair, scale, store=store, clear=failed, axis_name=axis_name
         )
         model = memory.loosen(model, step, grads, tried)
-        direction = memory.apply(model, memory.unit(grads, secant.grad_norm), axis_name)
+        direction = memory.apply(model, unit(grads, secant.grad_norm), axis_name)
         size = norms(direction, axis_name=axis_name)[0]
         models = accepted & (along == 0) & (model.pairs > 0) & jnp.isfinite(size)
         size = jnp.where(models, size, 0)
@@ -130,7 +130,7 @@ class AdQN(Method):
         update = trees.combine(
             (1, trees.subtract(new.prev_params, params)),
             (along, step),
-            (-length, memory.unit(direction, size)),
+            (-length, unit(direction, size)),
             (-descent, memory.scaled(model, new.prev_grads)),
         )
         return trees.cast_like(update, params), AdQNState(

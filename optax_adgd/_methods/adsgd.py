@@ -9,9 +9,9 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize, trees
-from optax_adgd._curvature.memory import unit
-from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.stepsize import Secant, cast, representable
+from optax_adgd._curvature.norms import norms, unit
+from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature.stepsize import Secant, cast
 from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._rules import Scalar, divide

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
-from optax_adgd._curvature.stepsize import AdGDState, Secant, representable
+from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature.stepsize import AdGDState, Secant
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._rules import Scalar
 

@@ -13,7 +13,7 @@ from jax.scipy.sparse.linalg import cg
 
 from optax_adgd._curvature import trees
 from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.stepsize import representable
+from optax_adgd._curvature.scalars import representable
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.solution import Solution

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
 from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.stepsize import representable
+from optax_adgd._curvature.scalars import representable
 from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox, apply_prox
 

@@ -44,7 +44,6 @@ def test_memory_grows_linearly_with_the_rows():
 
 
 def test_an_update_needs_less_than_one_tree_of_temporaries():
-    gradients = [[jnp.ones(100_000, jnp.float32)] * 3]
-    contender = update._Contender(update._OPTIMIZERS["adgd"], gradients)
+    contender = update._Contender(update._OPTIMIZERS["adgd"], 3, jnp.ones(100_000, jnp.float32))
     memory, tree = contender.step.memory_analysis(), 3 * 100_000 * 4
     assert memory.temp_size_in_bytes < tree and 3 * tree <= memory.alias_size_in_bytes < 3.01 * tree

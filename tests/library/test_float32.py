@@ -10,7 +10,7 @@ import pytest
 
 import optax_adgd as oa
 from optax_adgd._curvature.norms import Difference, norms
-from tests.library.helpers import identity_prox, make_step, trajectory
+from tests.library.helpers import identity_prox, make_step, train, trajectory
 
 METHODS = {
     "adgd": oa.adgd(),
@@ -111,6 +111,17 @@ def test_a_nan_start_is_not_hidden(method):
     optimizer, x = METHODS[method], jnp.array([-1.0])
     x, _ = jax.jit(make_step(optimizer, lambda x: jnp.sqrt(x).sum()))(x, optimizer.init(x))
     assert np.isnan(x).all()
+
+
+@pytest.mark.parametrize("method", ["adgd", "adgd_accel"])
+def test_large_trees_take_their_own_path_to_the_same_result(method):
+    @jax.jit
+    def final(scale):
+        loss = lambda x: scale * optax.huber_loss(x - 1.3).sum()
+        return train(METHODS[method], loss, jnp.full(5000, 100.0), 600)[0]
+
+    for scale in (1.0, 1e25, 1e-25):
+        np.testing.assert_allclose(final(scale), 1.3, atol=1e-5)
 
 
 def test_stepsize_stays_finite_when_a_clip_afterwards_holds_the_step_back():
