@@ -3,6 +3,11 @@ PYTHON ?= python3
 DATA ?=
 # The library's tests also run on this interpreter. Set it empty to skip that.
 SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
+# There, tests that mostly repeat others with further parameters are left out, to keep
+# `make test` under 15 minutes. `make test-second SECOND_SELECTION=` runs them all.
+SECOND_SELECTION ?= not (averaged or scale_by or composition_converges or finite_differences \
+	or respect_to_its_strength or failed_solve or inequalities or reductions_do_not \
+	or devices[test_sharded_parameters])
 
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
@@ -22,7 +27,7 @@ lint: .venv/ready
 
 # Only the numerical tests need the code that users get. The rest compile faster without.
 test-main: .venv/ready
-	$(DEV)/python $(PYTEST) $(NUMERICAL)
+	$(DEV)/python $(PYTEST) --dist load $(NUMERICAL)
 	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(addprefix --ignore ,$(NUMERICAL))
 
 test-second: .venv/ready
@@ -31,7 +36,7 @@ ifeq ($(SECOND_PYTHON),)
 else
 	$(DEV)/uv venv --quiet --allow-existing --python "$(SECOND_PYTHON)" .venv-second
 	$(DEV)/uv pip install --quiet --python .venv-second --editable ".[test]"
-	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) tests/library
+	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) tests/library -k "$(SECOND_SELECTION)"
 endif
 
 # uv installs in seconds what takes pip minutes.
