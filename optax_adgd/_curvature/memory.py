@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import is_small, sum_each, total
+from optax_adgd._curvature.norms import SHORT, is_small, sum_each, total
 from optax_adgd._curvature.trees import AxisName, Tree
 
-_SHORT = 32
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
 
@@ -176,7 +175,7 @@ def _project(rows: Tree, vector: Tree, memory: Memory, axis_name: AxisName) -> j
 
     def leaf(matrix: jax.Array, v: jax.Array) -> jax.Array:
         # A short sum fuses with its neighbours, and explicit sharding refuses the product.
-        if v.size <= _SHORT or any(jax.typeof(v).sharding.spec):
+        if v.size <= SHORT or any(jax.typeof(v).sharding.spec):
             products = _times(v[None], matrix).sum(range(1, matrix.ndim))
         else:
             products = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real

@@ -15,7 +15,7 @@ from optax_adgd._curvature.trees import AxisName, Tree
 _SMALL = 4096
 # Below this many, it is cheaper to sum at every scale at once than to choose one.
 _TINY = 128
-_SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
+SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
 
 
 class Difference(NamedTuple):
@@ -140,7 +140,7 @@ def _sums_of_squares(
 def sum_each(arrays: list[jax.Array]) -> jax.Array:
     """The sums of arrays of one shape, in a way that XLA fuses with what computes them."""
     first = arrays[0]
-    if first.size <= _SHORT:
+    if first.size <= SHORT:
         return jnp.stack(arrays).sum(range(1, first.ndim + 1))
     if is_small(first) and jax.typeof(first).sharding.mesh.empty and len(arrays) > 1:
         add = lambda left, right: tuple(map(jnp.add, left, right))

@@ -37,6 +37,10 @@ class Secant(NamedTuple):
     def curved(self) -> jax.Array:
         return self.moved & (self.grad_change > 0)
 
+    @property
+    def changed_in_place(self) -> jax.Array:
+        return ~self.moved & (self.grad_change > 0)
+
 
 class AdGDState(NamedTuple):
     """State of Adaptive Gradient Descent. Its layout is a checkpoint format."""
@@ -132,8 +136,7 @@ def next_stepsize(
     longer_probe = jnp.maximum(_FIRST_GROWTH * stepsize, probe)
     new = jnp.where(unmeasured & ~secant.moved & may_grow, longer_probe, new)
     # A new gradient at the same point is a new loss, which λ may not suit.
-    changed = ~secant.moved & (secant.grad_change > 0)
-    new = jnp.where(changed, jnp.minimum(new, probe / eps**0.5), new)
+    new = jnp.where(secant.changed_in_place, jnp.minimum(new, probe / eps**0.5), new)
     new = jnp.where(secant.finite, new, RETREAT * stepsize)
     new = jnp.where(starts, probe if init_stepsize is None else cast(init_stepsize, new), new)
     new = representable(new)
@@ -201,7 +204,7 @@ def record(
     A non-finite start has nothing to retreat to, so it is kept and shows in the update.
     """
     starts = state.points == 0
-    noisy = ~starts & ~secant.moved & (secant.grad_change > 0)
+    noisy = ~starts & secant.changed_in_place
     return AdGDState(
         # Selecting, unlike returning the inputs, also lets XLA write the state in place.
         prev_params=trees.where(accepted | starts, params, state.prev_params),

@@ -55,12 +55,16 @@ def zeros(tree: Tree, wide: bool = False) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, dtype(leaf)), tree)
 
 
+def is_on_device(leaf: Any) -> bool:
+    """Whether ``leaf`` is a JAX array with a placement, as a tracer is not."""
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
 def replicated(params: Tree, value: Any, dtype: Any = None) -> jax.Array:
     """A small state entry, placed where an update of ``params`` will leave it."""
     array = jnp.array(value, dtype or scalar_dtype(params))
     for leaf in jax.tree.leaves(params):
-        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        if concrete and isinstance(leaf.sharding, NamedSharding):
+        if is_on_device(leaf) and isinstance(leaf.sharding, NamedSharding):
             return jax.device_put(array, NamedSharding(leaf.sharding.mesh, PartitionSpec()))
     return array
 

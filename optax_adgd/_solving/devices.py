@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from optax_adgd._curvature.trees import is_on_device
+
 _AXIS = "optax_adgd_lanes"
 
 
@@ -27,8 +29,7 @@ def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
     everywhere = jax.NamedSharding(_mesh(devices), PartitionSpec())
 
     def leaf(array: Any) -> Any:
-        concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-        misplaced = concrete and array.committed and array.devices() != set(devices)
+        misplaced = is_on_device(array) and array.committed and array.devices() != set(devices)
         return jax.device_put(array, everywhere) if misplaced else array
 
     return jax.tree.map(leaf, arrays)

@@ -3,10 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import optax_adgd as oa
-
-WIDE_BOX = oa.prox.box(-1e30, 1e30)
-
 
 def identity_prox(params, stepsize):
     return params
