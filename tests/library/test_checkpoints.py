@@ -4,6 +4,7 @@
 The existing files are never rewritten: a format change needs a migration instead.
 """
 
+import pickle
 from pathlib import Path
 
 import jax
@@ -11,8 +12,10 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
-from tests.library.catalogue import FACTORIES, build, loss, start
-from tests.library.helpers import assert_close, assert_identical, make_step
+import optax_adgd as oa
+from tests.library.catalogue import FACTORIES, build, descending, loss, start
+from tests.library.helpers import assert_close, assert_identical, make_step, rosenbrock
+from tests.library.released import SOLVES
 
 SAVED = Path(__file__).parent / "saved_states" / "0.1"
 
@@ -53,6 +56,34 @@ def test_a_released_state_restores_and_continues(name):
     assert layout(stored) == layout(serialization.to_state_dict(template))
     restored = serialization.from_state_dict(template, stored)
     assert_close(stepper(name)(restored["run"], 2)["params"], restored["later_params"], 1e-4)
+
+
+def unpickled(name):
+    return pickle.loads((SAVED / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", FACTORIES)
+def test_a_released_pickle_of_a_state_and_its_optimizer_continues(name):
+    stored = unpickled(f"state_{name}")
+    assert jax.tree.structure(stored["run"][1]) == jax.tree.structure(fresh(name)["state"])
+    step = jax.jit(make_step(descending(name, stored["optimizer"]), loss))
+    assert_close(step(*step(*stored["run"]))[0], stored["later_params"], 1e-4)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_released_pickle_of_a_solution_restarts(name):
+    stored, (fun, x0, options) = unpickled(f"solution_{name}"), SOLVES[name]()
+    assert stored.steps == 2 and "MAX_STEPS" in repr(stored)
+    assert stored.value == pytest.approx(float(fun(stored.params)), 1e-5)
+    resumed = oa.minimize(fun, stored, **options)
+    assert resumed.success
+    assert_close(resumed.params, oa.minimize(fun, x0, **options).params, 1e-3)
+
+
+def test_released_pickles_of_a_batch_and_a_sweep_open():
+    assert_close(oa.minimize_batch(rosenbrock, unpickled("solution_batch")).params, 1, 1e-3)
+    stored = unpickled("sweep")
+    assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
 
 
 if __name__ == "__main__":
