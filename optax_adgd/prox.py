@@ -17,9 +17,9 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import Tree
 
 __all__ = ["box", "constraint", "elastic_net", "group_lasso", "l1", "nuclear_norm"]
 

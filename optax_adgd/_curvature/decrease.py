@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
+from optax_adgd._numerics import trees
 from optax_adgd._rules import divide
 
 _ARMIJO = 1e-4

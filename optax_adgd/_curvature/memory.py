@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import SHORT, is_small, sum_each, total
-from optax_adgd._curvature.trees import AxisName, Tree
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import SHORT, is_small, sum_each, total
+from optax_adgd._numerics.trees import AxisName, Tree
 
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 

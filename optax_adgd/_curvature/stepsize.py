@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import Difference, norms, secant_norms
-from optax_adgd._curvature.scalars import representable, together
-from optax_adgd._curvature.trees import AxisName, Tree
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import Difference, norms, secant_norms
+from optax_adgd._numerics.scalars import representable, together
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Measurement, Rule, Scalar, divide
 
 RETREAT = 0.25  # shrinks the stepsize after a non-finite point

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import stepsize, trees
-from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature import stepsize
 from optax_adgd._curvature.stepsize import AdGDState
-from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
 

@@ -5,10 +5,11 @@ from typing import Any, Literal
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import stepsize, trees
-from optax_adgd._curvature.trees import AxisName, Tree
+from optax_adgd._curvature import stepsize
 from optax_adgd._methods import averaging
 from optax_adgd._methods.base import Method, check_number, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar
 
 RuleName = Literal["standard", "general", "known_smoothness", "strongly_convex", "tight", "2024"]

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import decrease, memory, stepsize, trees
+from optax_adgd._curvature import decrease, memory, stepsize
 from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.norms import Difference, inner, norms, unit
-from optax_adgd._curvature.scalars import representable
 from optax_adgd._curvature.stepsize import AdGDState, Secant
-from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import Difference, inner, norms, unit
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
 Prox = Callable[[Tree, jax.Array], Tree]

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import decrease, memory, stepsize, trees
+from optax_adgd._curvature import decrease, memory, stepsize
 from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.norms import norms, unit
-from optax_adgd._curvature.scalars import representable, together
 from optax_adgd._curvature.stepsize import AdGDState
-from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_count, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms, unit
+from optax_adgd._numerics.scalars import representable, together
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
 _SLOTS = 16

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import stepsize, trees
-from optax_adgd._curvature.norms import norms, unit
-from optax_adgd._curvature.scalars import representable
+from optax_adgd._curvature import stepsize
 from optax_adgd._curvature.stepsize import Secant, cast
-from optax_adgd._curvature.trees import AxisName, Tree
 from optax_adgd._methods.base import Method, check_number, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms, unit
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
 _SETTINGS = ("alpha", "growth", "momentum", "smoothing", "refresh_every", "min_distance")

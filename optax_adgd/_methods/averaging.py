@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.scalars import representable
 from optax_adgd._curvature.stepsize import AdGDState, Secant
-from optax_adgd._curvature.trees import Tree
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import Scalar
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from optax_adgd._curvature.trees import Tree
+from optax_adgd._numerics.trees import Tree
 
 
 def static() -> Any:

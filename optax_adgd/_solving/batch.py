@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._curvature import trees
 from optax_adgd._methods.adprox import Prox
 from optax_adgd._methods.base import check_count
+from optax_adgd._numerics import trees
 from optax_adgd._rules import Scalar
 from optax_adgd._solving import devices as placement
 from optax_adgd._solving import lanes as scheduling

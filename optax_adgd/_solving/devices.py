@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from optax_adgd._curvature.trees import is_on_device
+from optax_adgd._numerics.trees import is_on_device
 
 _AXIS = "optax_adgd_lanes"
 

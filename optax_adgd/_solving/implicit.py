@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.scalars import representable
-from optax_adgd._curvature.trees import Tree
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.solution import Solution
 from optax_adgd._solving.staging import hoist

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import Difference, norms, varying_axes
-from optax_adgd._curvature.scalars import packing
-from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.base import published
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import Difference, norms, varying_axes
+from optax_adgd._numerics.scalars import packing
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import history, stationarity, stopping
 from optax_adgd._solving.history import History
 from optax_adgd._solving.problem import Problem

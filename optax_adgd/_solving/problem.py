@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox, adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import check_count, check_number
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.solution import Restart, Solution
 from optax_adgd._solving.stopping import Limits
 

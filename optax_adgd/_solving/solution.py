@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_adgd._curvature.trees import Tree
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.history import History
 
 

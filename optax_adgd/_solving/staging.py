@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adgd._curvature.trees import Tree
+from optax_adgd._numerics.trees import Tree
 
 _DYNAMIC = (jax.Array, np.ndarray, np.generic, float, complex)
 

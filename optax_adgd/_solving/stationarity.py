@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.norms import norms
-from optax_adgd._curvature.scalars import representable
-from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.adprox import Prox, apply_prox
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import Tree
 
 _MAX_SHORTENINGS = 64
 

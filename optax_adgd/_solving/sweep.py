@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._curvature.trees import Tree
 from optax_adgd._methods.base import check_number
+from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import devices as placement
 
 

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_adgd as oa
-from optax_adgd._curvature.norms import Difference, norms
+from optax_adgd._numerics.norms import Difference, norms
 from tests.library.helpers import identity_prox, make_step, train, trajectory
 
 METHODS = {

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature import trees
-from optax_adgd._curvature.scalars import representable
-from optax_adgd._curvature.trees import AxisName, Tree
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
 
 # Below this many elements, launching a kernel costs more than its pass over memory.
 _SMALL = 4096

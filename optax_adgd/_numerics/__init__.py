@@ -1,0 +1,1 @@
+"""Trees, norms and scalars: the only place that knows the habits of XLA."""
