@@ -181,6 +181,19 @@ def _box(lower: Tree, upper: Tree, params: Tree, stepsize: Any) -> Tree:
     return optax.projections.projection_box(params, lower, upper)
 
 
+def _is_box(prox: Any) -> bool:
+    return isinstance(prox, Partial) and prox.func is _box
+
+
+def _bounds(prox: Any, params: Tree) -> tuple[Tree, Tree]:
+    """The two sides of a box, in the shapes and dtypes of ``params``."""
+    lower, upper = (
+        jax.tree.map(lambda side, x: side + jnp.zeros_like(x), _spread(sides, params), params)
+        for sides in prox.args
+    )
+    return lower, upper
+
+
 def _project(
     projection: Callable[..., Tree], args: Any, kwargs: Any, params: Tree, stepsize: Any
 ) -> Tree:

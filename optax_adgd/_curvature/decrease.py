@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import near_reciprocal
 from optax_adgd._rules import divide
 
 _ARMIJO = 1e-4
 _GRADIENT_MARGIN = 0.1  # the same test on gradients, as in Hager and Zhang's approximate Wolfe
-_VALUE_ULPS = 16  # values this close count as equal
+VALUE_ULPS = 16  # values this close count as equal
 _MAX_DISPUTES = 3
 
 
 class Line(NamedTuple):
-    """The loss along a step. All are rates per unit length, and so cannot overflow."""
+    """The loss along a step of length 1."""
 
     slope: jax.Array  # at the start
     bend: jax.Array  # the slope at the end, less the slope at the start
-    rise: jax.Array  # the mean slope, from the two values
+    rise: jax.Array  # the value at the end, less the value at the start
     noise: jax.Array  # the rounding error of ``rise``
 
     @property
@@ -43,23 +44,16 @@ def as_value(value: Any, like: jax.Array) -> jax.Array:
 
 
 def line(
-    prev_value: jax.Array,
-    value: Any,
-    slope: jax.Array,
-    bend: jax.Array,
-    distance: jax.Array,
-    valid: jax.Array,
+    prev_value: jax.Array, value: Any, slope: jax.Array, bend: jax.Array, valid: jax.Array
 ) -> Line:
     eps = max(trees.epsilon(value), trees.epsilon(prev_value))
-    value = jnp.where(valid, as_value(value, prev_value), prev_value)
-    distance = jnp.where(valid, distance, 1)
-    noise = _VALUE_ULPS * eps * jnp.abs(prev_value)
-    limit = float(jnp.finfo(value.dtype).max) / 16
-    rates = (slope, bend, (value - prev_value) / distance, noise / distance)
-    return Line(*(jnp.clip(rate, -limit, limit) for rate in rates))
+    rise = jnp.where(valid, as_value(value, prev_value), prev_value) - prev_value
+    limit = float(jnp.finfo(rise.dtype).max) / 16  # so that sums of a few stay finite
+    slope, bend, rise = (jax.lax.clamp(-limit, number, limit) for number in (slope, bend, rise))
+    return Line(slope, bend, rise, VALUE_ULPS * eps * jnp.abs(prev_value))
 
 
-def judge(line: Line, disputes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, jax.Array]:
     """Whether the step gave sufficient decrease, and the new count of disputes.
 
     A dispute is a nearly straight step downhill on which the value did not fall. It
@@ -71,17 +65,18 @@ def judge(line: Line, disputes: jax.Array) -> tuple[jax.Array, jax.Array]:
     by_gradient = line.trapezoid < _GRADIENT_MARGIN * jnp.minimum(line.slope, 0)
     straight = jnp.abs(line.bend) < -line.slope / 2
     disputed = line.resolved & straight & ~by_value
-    agrees = jnp.abs(line.rise - line.trapezoid) < jnp.abs(line.trapezoid) / 10
+    agrees = jnp.abs(line.rise - line.trapezoid) < 0.1 * jnp.abs(line.trapezoid)
     disputes = jnp.where(agrees, 0, disputes + disputed.astype(disputes.dtype))
     disputes = jnp.minimum(disputes, _MAX_DISPUTES)
-    return jnp.where(line.resolved & (disputes < _MAX_DISPUTES), by_value, by_gradient), disputes
+    overruled = disputable & (disputes == _MAX_DISPUTES)
+    return jnp.where(line.resolved & ~overruled, by_value, by_gradient), disputes
 
 
 def shrink(line: Line) -> jax.Array:
     """The fraction of a rejected step to try next: the minimum of the cubic through it."""
     size = jnp.abs(line.slope) + jnp.abs(line.bend) + jnp.abs(line.mean_slope)
-    unit = jnp.where(size > 0, size, 1)
-    start, bend, excess = line.slope / unit, line.bend / unit, (line.mean_slope - line.slope) / unit
+    scale = near_reciprocal(size)  # keeps the squares in range
+    start, bend, excess = (scale * x for x in (line.slope, line.bend, line.mean_slope - line.slope))
     # The cubic is start t + square t² + cube t³.
     square, cube = 3 * excess - bend, bend - 2 * excess
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * start, 0))
@@ -89,11 +84,10 @@ def shrink(line: Line) -> jax.Array:
 
 
 def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:
-    """The cubic's curvature at the end of the step over its mean, if values resolve it.
+    """The cubic's curvature at the end of the step if values resolve it, else the mean one.
 
-    The model is about to be used at that end, so its pair is corrected by this factor
-    (Zhang, Deng and Chen's modified secant equation).
+    The model is about to be used at that end (Zhang, Deng and Chen's modified secant equation).
     """
     usable = (line.bend > 10 * line.noise) & (disputes == 0)
-    excess = 6 * (line.trapezoid - line.rise) / jnp.where(usable, line.bend, 1)
-    return jnp.where(usable, jnp.clip(1 + excess, 0.3, 3), 1)
+    at_end = line.bend + 6 * (line.trapezoid - line.rise)
+    return jnp.where(usable, jax.lax.clamp(0.3 * line.bend, at_end, 3 * line.bend), line.bend)

@@ -16,9 +16,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import SHORT, is_small, sum_each, total
+from optax_adgd._numerics.norms import SHORT, is_small, products, sums, total, unit
+from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
+from optax_adgd._rules import divide
 
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
@@ -34,14 +37,29 @@ class Memory(NamedTuple):
     scale: jax.Array  # ‖s‖ / ‖y‖ of the newest pair
     pairs: jax.Array  # pairs stored since the model was last cleared
 
+    def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> "Memory":
+        step, change = unit(pair.step, pair.distance), unit(pair.change, pair.change_norm)
+        stiffen = divide(lesson.curvature, pair.curvature)
+        scale = representable(divide(pair.distance, pair.change_norm * stiffen))
+        units = make_pair(self, step, change, axis_name)
+        energies = units.step_energy * units.change_energy
+        store = lesson.store & (units.cosine**2 > trees.epsilon(step) ** 2 * energies)
+        new = update(self, units, scale, store=store, clear=lesson.clear, axis_name=axis_name)
+        return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
 
-class Pair(NamedTuple):
+    def loosen(self, step: Tree, grads: Tree, tried: jax.Array) -> "Memory":
+        return loosen(self, step, grads, tried)
+
+    def aim(self, grads: Tree, axis_name: AxisName) -> tuple["Memory", Tree]:
+        return self, apply(self, trees.combine((-self.scale, grads)), axis_name)
+
+
+class UnitPair(NamedTuple):
     """A step and its change of gradient, as unit vectors."""
 
     step: Tree
     grad_change: Tree
     cosine: jax.Array
-    slope: jax.Array  # of the gradient given to ``make_pair``, along the unit step
     step_energy: jax.Array  # ⟨s, s / diagonal⟩
     change_energy: jax.Array  # ⟨y, y * diagonal⟩
 
@@ -64,20 +82,18 @@ def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
     )
 
 
-def make_pair(memory: Memory, step: Tree, change: Tree, grads: Tree, axis_name: AxisName) -> Pair:
+def make_pair(memory: Memory, step: Tree, change: Tree, axis_name: AxisName) -> UnitPair:
     """Takes every inner product that the unit vectors ``step`` and ``change`` need."""
 
-    def terms(s: jax.Array, y: jax.Array, g: jax.Array, d: jax.Array) -> jax.Array:
-        products = [_times(s, y), _times(s, trees.widen(g)), _times(s, s) / d, _times(y, y) * d]
-        return sum_each(products).astype(memory.scale.dtype)
-
-    parts = jax.tree.leaves(jax.tree.map(terms, step, change, grads, memory.diagonal))
-    return Pair(step, change, *total(parts or [jnp.zeros(4, memory.scale.dtype)], axis_name))
+    step_energy = trees.divide_each(products(step, step), memory.diagonal)
+    change_energy = trees.multiply_each(products(change, change), memory.diagonal)
+    terms = products(step, change), step_energy, change_energy
+    return UnitPair(step, change, *sums(*terms, axis_name=axis_name))
 
 
 def update(
     memory: Memory,
-    pair: Pair,
+    pair: UnitPair,
     scale: jax.Array,
     *,
     store: jax.Array,
@@ -115,7 +131,7 @@ def update(
 
 
 def _update_diagonal(
-    diagonal: Tree, pair: Pair, cosine: jax.Array, store: jax.Array, clear: jax.Array
+    diagonal: Tree, pair: UnitPair, cosine: jax.Array, store: jax.Array, clear: jax.Array
 ) -> Tree:
     resize = jnp.where(store, pair.change_energy, 1) / cosine
     step_energy = jnp.where(store, pair.step_energy, 1)
@@ -123,7 +139,7 @@ def _update_diagonal(
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         factor, energy, cos = (number.astype(d.dtype) for number in (resize, step_energy, cosine))
         old = factor / d  # the Hessian's diagonal, resized to fit the pair
-        new = old * (1 - _times(s, s) / (d * energy)) + _times(y, y) / cos
+        new = old * (1 - products(s, s) / (d * energy)) + products(y, y) / cos
         updated = _bounded(1 / jnp.maximum(new, 1e-3 * old))
         return jnp.where(store, updated, jnp.where(clear, 1, d))
 
@@ -166,20 +182,16 @@ def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
     return trees.combine((1, rest), (1, _mix(memory.steps, second)))
 
 
-def _times(left: jax.Array, right: jax.Array) -> jax.Array:
-    return (jnp.conj(left) * right).real
-
-
 def _project(rows: Tree, vector: Tree, memory: Memory, axis_name: AxisName) -> jax.Array:
     """The real inner product of each row with ``vector``."""
 
     def leaf(matrix: jax.Array, v: jax.Array) -> jax.Array:
         # A short sum fuses with its neighbours, and explicit sharding refuses the product.
         if v.size <= SHORT or any(jax.typeof(v).sharding.spec):
-            products = _times(v[None], matrix).sum(range(1, matrix.ndim))
+            parts = products(v[None], matrix).sum(range(1, matrix.ndim))
         else:
-            products = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real
-        return products.astype(memory.scale.dtype)
+            parts = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real
+        return parts.astype(memory.scale.dtype)
 
     parts = jax.tree.leaves(jax.tree.map(leaf, rows, vector))
     return total(parts or [jnp.zeros_like(memory.weights)], axis_name)

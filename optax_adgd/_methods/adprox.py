@@ -12,7 +12,7 @@ from optax_adgd import _rules
 from optax_adgd._curvature import decrease, memory, stepsize
 from optax_adgd._curvature.memory import Memory
 from optax_adgd._curvature.stepsize import AdGDState, Secant
-from optax_adgd._methods.base import Method, check_positive, static
+from optax_adgd._methods.base import Method, bare, check_positive, static
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import Difference, inner, norms, unit
 from optax_adgd._numerics.scalars import representable
@@ -128,11 +128,11 @@ class AdProx(Method):
         along = unit(trees.subtract(params, old.prev_params), distance)
         grads = trees.where(tried, grads, old.prev_grads)
         loss = inner(along, trees.combine((0.5, grads), (0.5, old.prev_grads)), self.axis_name)
+        loss *= distance
         if value is not None:
-            line = decrease.line(past.prev_value, value, loss, 0 * loss, distance, tried)
-            loss = line.mean_slope
+            loss = decrease.line(past.prev_value, value, loss, 0 * distance, tried).mean_slope
         ends = trees.combine((0.5, state.subgradient), (0.5, past.prev_subgradient))
-        rise = (loss + inner(along, ends, self.axis_name)) * distance
+        rise = loss + inner(along, ends, self.axis_name) * distance
         accepted = secant.finite & ((past.length == 0) | (rise <= past.slack))
         slack = jnp.where(tried, _SLACK_KEPT * (past.slack - rise), 0)
         return accepted, jnp.where(accepted, jnp.where(slack > 0, slack, 0), past.slack)
@@ -159,7 +159,6 @@ class AdProx(Method):
             past.memory,
             unit(trees.subtract(new.prev_params, old.prev_params), distance),
             unit(trees.subtract(mapping, past.prev_mapping), change),
-            mapping,
             axis_name,
         )
         convex = (pair.cosine * change > eps * size) & (pair.cosine > eps)
@@ -242,8 +241,8 @@ def _is_adprox(node: Any) -> bool:
 
 def prox_of(method: optax.GradientTransformation) -> Prox | None:
     """The operator that ``method`` was built with, if it is a bare ``adprox``."""
-    found = jax.tree.leaves(method, is_leaf=_is_adprox)
-    return found[0].prox if found and all(map(_is_adprox, found)) else None
+    found = bare(method)
+    return found.prox if _is_adprox(found) else None
 
 
 def with_prox(method: optax.GradientTransformation, prox: Any) -> optax.GradientTransformation:

@@ -56,6 +56,12 @@ def _update(
     return method.update(updates, state, params, **extra_args)
 
 
+def bare(transformation: Any) -> Any:
+    """The method behind one of this package's transformations, if nothing is chained to it."""
+    found = jax.tree.leaves(transformation, is_leaf=lambda node: isinstance(node, Method))
+    return found[0] if found and all(isinstance(node, Method) for node in found) else None
+
+
 def check_number(name: str, value: Any, valid: Callable[[float], bool], expected: str) -> None:
     """Rejects a bad hyperparameter. A traced one can be checked for its shape only."""
     is_number = isinstance(value, int | float | np.number | np.ndarray | jax.Array)

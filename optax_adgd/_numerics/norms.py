@@ -168,11 +168,31 @@ def varying_axes(array: jax.Array) -> frozenset[Hashable]:
     return jax.typeof(array).manual_axis_type.varying
 
 
+def sums(*terms: Tree, axis_name: AxisName = None) -> jax.Array:
+    """The sum of the entries of each of several real trees of one structure, in one pass."""
+    dtype = trees.scalar_dtype(terms[0])
+    rows = zip(*map(jax.tree.leaves, terms), strict=True)
+    parts = [sum_each([leaf.astype(dtype) for leaf in row]) for row in rows]
+    return total(parts or [jnp.zeros(len(terms), dtype)], axis_name)
+
+
+def products(left: Tree, right: Tree) -> Tree:
+    """The terms of the real inner product, in at least 32 bits."""
+
+    def leaf(a: Any, b: Any) -> jax.Array:
+        a, b = trees.widen(a), jnp.asarray(b, trees.wide_dtype(a))
+        return (jnp.conj(a) * b).real if jnp.iscomplexobj(a) else a * b
+
+    return jax.tree.map(leaf, left, right)
+
+
 def inner(left: Tree, right: Tree, axis_name: AxisName = None) -> jax.Array:
     """The real inner product. It can overflow where its value does."""
-    dtype = trees.scalar_dtype(left)
-    parts = [
-        (jnp.conj(trees.widen(a)) * trees.widen(b)).real.sum().astype(dtype)
-        for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
-    ]
-    return total(parts or [jnp.zeros((), dtype)], axis_name)
+    return sums(products(left, right), axis_name=axis_name)[0]
+
+
+def largest(tree: Tree) -> jax.Array:
+    """The largest entry of a tree that has no negative one."""
+    dtype = trees.scalar_dtype(tree)
+    peaks = [leaf.max(initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks)

@@ -22,6 +22,24 @@ def representable(number: jax.Array) -> jax.Array:
     return jnp.clip(number, tiny, 1 / tiny)
 
 
+def power_of_two(number: jax.Array) -> jax.Array:
+    """The largest power of two that is at most a positive ``number``."""
+    digits = jnp.finfo(number.dtype).nmant
+    return jax.lax.bitcast_convert_type(_bits(number) >> digits << digits, number.dtype)
+
+
+def near_reciprocal(number: jax.Array) -> jax.Array:
+    """``1 / number`` to within an eighth, with no division, which would be a kernel."""
+    info = jnp.finfo(number.dtype)
+    one = (info.maxexp - 1) << info.nmant  # a float's bits are nearly its logarithm
+    return jax.lax.bitcast_convert_type(one - (_bits(number) - one), number.dtype)
+
+
+def _bits(number: jax.Array) -> jax.Array:
+    integer = jnp.dtype(f"int{jnp.finfo(number.dtype).bits}")
+    return jax.lax.bitcast_convert_type(representable(number), integer)
+
+
 def together(tree: T, dtype: Any) -> T:
     """The same scalars, eight at most, computed at once. Integers must be exact in ``dtype``."""
     treedef: Any

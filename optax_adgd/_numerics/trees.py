@@ -96,6 +96,23 @@ def subtract(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(lambda a, b: widen(a) - jnp.asarray(b, wide_dtype(a)), left, right)
 
 
+def absolute(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.abs(widen(x)), tree)
+
+
+def sizes(tree: Tree) -> Tree:
+    """Each entry's magnitude, or 1 if that is more."""
+    return jax.tree.map(lambda x: jnp.maximum(x, 1), absolute(tree))
+
+
+def multiply_each(tree: Tree, factors: Tree) -> Tree:
+    return jax.tree.map(lambda x, factor: x * factor.astype(x.dtype), tree, factors)
+
+
+def divide_each(tree: Tree, factors: Tree) -> Tree:
+    return jax.tree.map(lambda x, factor: x / factor.astype(x.dtype), tree, factors)
+
+
 def _coefficient(value: Any, dtype: np.dtype) -> jax.Array:
     value, info = jnp.asarray(value), jnp.finfo(dtype)
     if value.dtype == np.float64 and info.bits < 64:

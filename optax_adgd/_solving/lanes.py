@@ -37,9 +37,9 @@ def _put(tree: Any, index: jax.Array, row: Any) -> Any:
     return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), tree, row)
 
 
-def _result(carry: Carry) -> Solution:
+def _result(problem: Problem, carry: Carry) -> Solution:
     # Keeping each method's state would make memory grow with the batch, not the lanes.
-    return dataclasses.replace(loop.finish(carry), state=None)
+    return dataclasses.replace(loop.finish(problem, carry), state=None)
 
 
 def run(
@@ -63,7 +63,7 @@ def run(
 
     def hand_in(pool: _Pool, refill: bool) -> _Pool:
         lane = jnp.argmax(finished(pool.ids, pool.carry))
-        result = _result(_take(pool.carry, lane))
+        result = _result(problem_of(_take(pool.rows, lane)), _take(pool.carry, lane))
         pool = pool._replace(results=_put(pool.results, pool.ids[lane], result))
         if progress:
             done = pool.taken - jnp.sum(pool.ids != _IDLE, dtype=jnp.int32) + 1
@@ -97,7 +97,8 @@ def run(
     rows = _take(queue, slice(lanes))
     carry = _each_lane(start, rows)
     results = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), _result(_take(carry, 0))
+        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)),
+        _result(problem_of(_take(rows, 0)), _take(carry, 0)),
     )
     pool = _Pool(rows, carry, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes), results)
     fewer = lanes // _NARROWING

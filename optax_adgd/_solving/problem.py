@@ -8,19 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adgd._methods.adprox import Prox, adprox, prox_of, with_prox
-from optax_adgd._methods.adqn import adqn
-from optax_adgd._methods.base import check_count, check_number
+from optax_adgd._methods.adprox import AdProx, Prox, adprox, prox_of, with_prox
+from optax_adgd._methods.adqn import SLOTS, AdQN, adqn
+from optax_adgd._methods.base import bare, check_count, check_number
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.solution import Restart, Solution
 from optax_adgd._solving.stopping import Limits
+from optax_adgd.prox import _is_box
 
 
 class Start(NamedTuple):
     params: Tree
     restart: Restart | None = None
     prev_value: jax.Array | None = None
+
+
+class QuasiNewton(NamedTuple):
+    """The options of a method that the solver drives itself."""
+
+    init_stepsize: Any
+    dense: bool | None  # None lets the size decide
+    slots: int
 
 
 class Problem(NamedTuple):
@@ -33,6 +42,7 @@ class Problem(NamedTuple):
     has_aux: bool
     history: int
     progress: bool
+    chooses_model: bool  # whether the caller left the method to the solver
 
     def evaluate(self, params: Tree) -> tuple[jax.Array, Any]:
         """The value and the auxiliary output."""
@@ -54,6 +64,21 @@ class Problem(NamedTuple):
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"`fun` must return a real floating-point scalar, got {dtype}.")
         return jnp.asarray(value, dtype), aux
+
+    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Any, Tree]:
+        (value, aux), grads = jax.value_and_grad(self.evaluate, has_aux=True)(params)
+        return value, aux, optax.tree.conj(grads)  # for complex parameters, the way uphill
+
+    def quasi_newton(self) -> QuasiNewton | None:
+        """The options, if the method is a bare ``adqn``, or an accelerated ``adprox`` of a box."""
+        method = bare(self.method)
+        if isinstance(method, AdQN) and method.axis_name is None:
+            dense = None if self.chooses_model else method.dense
+            return QuasiNewton(method.init_stepsize, dense, method.slots)
+        boxed = isinstance(method, AdProx) and method.accelerate and _is_box(self.prox)
+        if boxed and method.axis_name is None:
+            return QuasiNewton(method.init_stepsize, None, SLOTS)
+        return None
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         method = self.method if self.prox is None else with_prox(self.method, self.prox)
@@ -78,6 +103,7 @@ def build(
         raise TypeError(f"`fun` must be a function `fun(params, *args)`, got {fun!r}.")
     if isinstance(history, bool):
         raise ValueError("`history` is the number of entries to keep, such as `history=200`.")
+    chooses_model = method is None
     method, prox = _method_and_prox(method, prox)
     args = tuple(args) if isinstance(args, list) or type(args) is tuple else (args,)
     return Problem(
@@ -90,6 +116,7 @@ def build(
         has_aux=bool(has_aux),
         history=check_count("history", history, 0),
         progress=bool(progress),
+        chooses_model=chooses_model,
     )
 
 

@@ -18,25 +18,40 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     PRECISION_LIMIT = 2
     DIVERGED = 3
+    SADDLE = 4
+    PLATEAU = 5
 
 
 RUNNING = -1
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the residual meets the tolerance.",
+    Status.CONVERGED: (
+        "Converged: the curvature confirms a minimum, or the residual meets the `rtol` or `atol` "
+        "that was given."
+    ),
     Status.MAX_STEPS: (
         "Out of steps. Raise `max_steps`, or pass this solution as `x0` to go on. If progress is "
         "slow, rescale the variables; if the value keeps falling, check that it is bounded below."
     ),
     Status.PRECISION_LIMIT: (
-        "Stopped at the precision limit: steps no longer improve the value or the residual. "
-        "Loosen `rtol` or `atol`, or use float64. A kink in the objective also causes this: pass "
+        "Stopped at the precision limit: steps no longer improve anything, yet this is not a "
+        "minimum to the accuracy asked for. Use float64, start each parameter at its expected "
+        "size, or loosen `rtol` or `atol`. A kink in the objective also causes this: pass "
         "nonsmooth terms and bounds as `prox`."
     ),
     Status.DIVERGED: (
         "Non-finite or diverged. If `steps` is 0, the start, or the value or gradient there, is "
         "NaN or infinite: check `x0` and `args`. Otherwise the objective may be unbounded below, "
         "or the method's learning rate too large."
+    ),
+    Status.SADDLE: (
+        "Stopped at a saddle or a maximum: the loss curves downwards in some direction. Start "
+        "again from a perturbed point, and avoid symmetric starts such as all zeros."
+    ),
+    Status.PLATEAU: (
+        "Stopped on a plateau: the loss barely responds to some parameters here, and nothing shows "
+        "a minimum in them. Look for a term that has saturated or underflowed, or a parameter "
+        "that runs off to infinity. Start closer to the answer, or add bounds or a penalty."
     ),
 }
 
@@ -46,7 +61,8 @@ class Restart(NamedTuple):
 
     method_state: Any
     initial_residual: jax.Array
-    curvature: jax.Array
+    curvature: jax.Array | None = None  # unread, but solutions of release 0.1 hold it
+    origin: Tree = None  # the first solve's start, which gave the units
 
 
 @jax.tree_util.register_dataclass

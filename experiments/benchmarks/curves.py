@@ -1,0 +1,57 @@
+"""Curve fits in physical units, generated from a seed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Family(NamedTuple):
+    model: Callable[[jax.Array, jax.Array], jax.Array]
+    inputs: np.ndarray
+    typical: list[float]  # parameters
+
+    def loss(self, params: jax.Array, targets: jax.Array) -> jax.Array:
+        return jnp.sum((self.model(params, jnp.asarray(self.inputs.copy())) - targets) ** 2)
+
+    def draw(self, count: int, seed: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
+        """True parameters, off the typical ones by about ``spread``, and data with 2% noise."""
+        rng = np.random.default_rng(seed)
+        truths = self.typical * np.exp(spread * rng.normal(size=(count, len(self.typical))))
+        clean = np.asarray(jax.vmap(self.model, (0, None))(truths, self.inputs.copy()), float)
+        return truths, clean + 0.02 * clean.std(1, keepdims=True) * rng.normal(size=clean.shape)
+
+
+def _peak(p: jax.Array, x: jax.Array) -> jax.Array:
+    return p[0] * jnp.exp(-(((x - p[1]) / p[2]) ** 2) / 2)
+
+
+def _line(p: jax.Array, x: jax.Array) -> jax.Array:
+    return p[0] / (1 + ((x - p[1]) / p[2]) ** 2)
+
+
+FAMILIES = {
+    "decay": Family(
+        lambda p, t: p[0] * jnp.exp(-t / p[1]) + p[2], np.linspace(0, 2e-8, 64), [3e3, 5e-9, 200]
+    ),
+    "peak": Family(
+        lambda p, x: _peak(p, x) + p[3], np.linspace(0, 1e-6, 64), [40, 5e-7, 1.2e-7, 5]
+    ),
+    "dose response": Family(
+        lambda p, c: p[0] + p[1] / (1 + (p[2] / c) ** p[3]),
+        np.geomspace(1e-10, 1e-4, 24),
+        [10, 90, 1e-7, 1.2],
+    ),
+    "two decays": Family(
+        lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) + p[4],
+        np.linspace(0, 3e3, 96),
+        [2e-3, 2e-2, 1e-3, 1.5e-3, 2e-4],
+    ),
+    "two lines": Family(
+        lambda p, f: _line(p[:3], f) + _line(p[3:6], f) + p[6] + p[7] * f,
+        np.linspace(0, 1e9, 128),
+        [2e-6, 2.5e8, 7e7, 1e-6, 7e8, 9e7, 2e-7, 3e-16],
+    ),
+}

@@ -1,0 +1,41 @@
+"""What a quasi-Newton driver asks of a model ``H`` of the inverse Hessian."""
+
+from typing import NamedTuple, Protocol, Self
+
+import jax
+
+from optax_adgd._numerics.trees import AxisName, Tree
+
+
+class Pair(NamedTuple):
+    """A step ``s`` and the change of gradient ``y`` over it. Numbers are 0 if unusable."""
+
+    step: Tree
+    change: Tree
+    distance: jax.Array  # ‖s‖
+    change_norm: jax.Array  # ‖y‖
+    curvature: jax.Array  # ⟨s, y⟩
+
+
+class Lesson(NamedTuple):
+    """What to do with a pair."""
+
+    store: jax.Array
+    curvature: jax.Array  # the ⟨s, y⟩ to learn, as if ``y`` were scaled to give it
+    rescale: jax.Array  # whether the pair may also say something about other directions
+    clear: jax.Array  # forget everything instead
+    stepsize: jax.Array  # a model with no pairs is this multiple of the identity
+
+
+class Model(Protocol):
+    """``dense.Dense`` and ``memory.Memory``."""
+
+    @property
+    def pairs(self) -> jax.Array:
+        """Pairs stored since the model was last cleared."""
+
+    def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
+        """BFGS's update, for a step along the direction that ``aim`` last gave."""
+
+    def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
+        """The model's step, ``-H grads``."""

@@ -1,0 +1,40 @@
+"""Lower and upper bounds, as the quasi-Newton driver sees them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics.trees import Tree
+
+
+class Bounds(NamedTuple):
+    """Two trees like the parameters, or no bounds at all."""
+
+    lower: Tree = None
+    upper: Tree = None
+
+    @property
+    def absent(self) -> bool:
+        return self.lower is None
+
+    def clip(self, params: Tree) -> Tree:
+        return params if self.absent else jax.tree.map(jnp.clip, params, self.lower, self.upper)
+
+    def inside(self, vector: Tree, params: Tree) -> Tree:
+        """``vector``, with 0 for the parameters that are on a bound."""
+        if self.absent:
+            return vector
+        leaf = lambda v, x, low, high: jnp.where((low < x) & (x < high), v, 0)
+        return jax.tree.map(leaf, vector, params, self.lower, self.upper)
+
+    def free_at(self, params: Tree, grads: Tree) -> Callable[[Tree], Tree]:
+        """Zeroes a vector where the gradient presses a parameter against its bound."""
+        if self.absent:
+            return lambda vector: vector
+
+        def leaf(v: jax.Array, x: jax.Array, g: jax.Array, low: jax.Array, high: jax.Array) -> Tree:
+            return jnp.where(((x <= low) & (g > 0)) | ((x >= high) & (g < 0)), 0, v)
+
+        return lambda vector: jax.tree.map(leaf, vector, params, grads, self.lower, self.upper)

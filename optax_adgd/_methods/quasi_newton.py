@@ -1,0 +1,224 @@
+"""The quasi-Newton driver, for either model, with or without bounds.
+
+A step takes the value and gradient at a trial point. It will ``measure`` the trial against
+the last accepted point, ``judge`` it, ``learn`` from it, and ``propose`` the next.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd import _rules
+from optax_adgd._curvature import decrease, memory, stepsize
+from optax_adgd._curvature.memory import Memory
+from optax_adgd._curvature.model import Lesson, Pair
+from optax_adgd._curvature.stepsize import AdGDState, Secant
+from optax_adgd._methods.bounds import Bounds
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms, products, sums
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
+from optax_adgd._rules import Scalar, divide
+
+_MAX_GROWTH = 10.0  # of a step's length over the last accepted step's
+_FIRST_STEP = 0.25  # of the parameters' size; a longer one can jump a pole or onto a plateau
+_EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
+_CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
+_MAX_REJECTIONS = 6  # in a row, after which the model has failed
+
+
+class AdQNState(NamedTuple):
+    """State of ``adqn``. Its layout is a checkpoint format."""
+
+    inner: AdGDState  # its ``prev_params`` is the last accepted point
+    memory: Any  # a ``Model``
+    prev_value: jax.Array
+    length: jax.Array  # of the step last proposed
+    rejections: jax.Array  # trials rejected in a row; 0 if the last one was accepted
+    disputes: jax.Array  # see ``decrease.judge``
+
+
+class Point(NamedTuple):
+    params: Tree
+    value: jax.Array
+    grads: Tree
+
+
+class Setting(NamedTuple):
+    """What stays the same from step to step."""
+
+    eps: float
+    bounds: Bounds = Bounds()
+    init_stepsize: Scalar | None = None
+    axis_name: AxisName = None
+    chained: bool = False  # whether something else may alter the steps
+    scaled: bool = False  # whether 1 is a typical size for every parameter
+    loosens: bool = True
+
+    def metric(self, step: Tree, params: Tree) -> Tree:
+        """``step`` such that its norm is its length: if possible, relative to each parameter."""
+        return trees.divide_each(step, trees.sizes(params)) if self.scaled else step
+
+
+class Trial(NamedTuple):
+    """A point, measured against the last accepted one."""
+
+    point: Point
+    secant: Secant
+    tried: jax.Array  # whether it is finite and the end of a step
+    pair: Pair
+    line: decrease.Line
+    convex: jax.Array
+    length: jax.Array  # of the step, and
+    extent: jax.Array  # of the parameters, in the setting's metric
+
+
+class Verdict(NamedTuple):
+    accepted: jax.Array
+    store: jax.Array  # whether the model is to learn from the step
+    curvature: jax.Array  # what it is to learn
+    rescale: jax.Array  # see ``Lesson``
+    failed: jax.Array  # whether the model's steps have come to nothing
+    disputes: jax.Array
+    shortest: jax.Array  # limits on the next step's length
+    longest: jax.Array
+
+
+def init(params: Tree, model: Any) -> AdQNState:
+    return AdQNState(
+        inner=stepsize.init(params),
+        memory=model,
+        prev_value=trees.replicated(params, 0),
+        length=trees.replicated(params, 0),
+        rejections=trees.replicated(params, 0, jnp.int32),
+        disputes=trees.replicated(params, 0, jnp.int32),
+    )
+
+
+def anchor(state: AdQNState) -> Point:
+    """The last accepted point."""
+    return Point(state.inner.prev_params, state.prev_value, state.inner.prev_grads)
+
+
+def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Trial:
+    free, axis_name = setting.bounds.free_at(old.params, old.grads), setting.axis_name
+    step = trees.subtract(new.params, old.params)
+    change, grads = free(trees.subtract(new.grads, old.grads)), free(new.grads)
+    sizes = norms(step, change, new.params, grads, axis_name=axis_name)
+    relative, unit = setting.metric(step, old.params), setting.metric(new.params, old.params)
+    terms = products(step, old.grads), products(step, change), trees.absolute(products(step, grads))
+    slope, bend, push, *squares = sums(
+        *terms, products(relative, relative), products(unit, unit), axis_name=axis_name
+    )
+    finite = jnp.isfinite(sizes[0]) & jnp.isfinite(sizes[1]) & jnp.isfinite(new.value)
+    finite &= jnp.isfinite(bend) | ~started
+    secant = Secant(finite, *(jnp.where(finite, size, 0) for size in sizes))
+    tried = secant.moved & started
+    length, extent = map(jnp.sqrt, squares) if setting.scaled else (sizes[0], sizes[2])
+    distance, change_norm, slope, bend, length = (
+        jnp.where(tried, number, 0) for number in (sizes[0], sizes[1], slope, bend, length)
+    )
+    line = decrease.line(old.value, new.value, slope, bend, tried)
+    # A change of gradient below the gradient's rounding is noise.
+    convex = tried & (bend > setting.eps * push)
+    pair = Pair(step, change, distance, change_norm, bend)
+    return Trial(new, secant, tried, pair, line, convex, length, jnp.where(finite, extent, 0))
+
+
+def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
+    """Accepts a trial by sufficient decrease, and sizes the next."""
+    secant, tried, line, distance = trial.secant, trial.tried, trial.line, trial.length
+    eps, has_model = setting.eps, state.memory.pairs > 0
+    passed, disputes = decrease.judge(
+        line, state.disputes, setting.chained | (distance < eps**0.25)
+    )
+    # No gradient step of ours points uphill: something else in a chain moved the parameters.
+    uphill = tried & (line.slope >= 0) & setting.chained
+    accepted = secant.finite & (~tried | passed | (uphill & ~has_model))
+
+    rounding = eps * trial.extent
+    same_point = secant.finite & ~tried & (secant.grad_change == 0) & (state.inner.points > 0)
+    lost = same_point & (state.length <= rounding)
+    # Behind a projection the model's steps can come to nothing, away from any minimum.
+    cut_short = tried & (distance + rounding < _CUT_SHORT * state.length) & setting.chained
+    gives_up = ~accepted & (uphill | (state.rejections + 1 >= _MAX_REJECTIONS))
+
+    retreat = jnp.where(tried, decrease.shrink(line) * distance, stepsize.RETREAT * state.length)
+    # The probe step says nothing about how long a step is safe.
+    first = (_FIRST_STEP if setting.scaled else _MAX_GROWTH) / eps**0.5
+    growth = jnp.where(state.inner.points > 1, _MAX_GROWTH, max(first, _MAX_GROWTH))
+    onwards = jnp.where(same_point & ~lost, state.length, jnp.inf)
+    onwards = jnp.where(tried, growth.astype(distance.dtype) * distance, onwards)
+    extended = jnp.where(accepted & ~trial.convex, _EXTRAPOLATION * distance, 0)
+    return Verdict(
+        accepted=accepted,
+        store=accepted & trial.convex,
+        curvature=decrease.end_curvature(line, disputes),
+        rescale=jnp.array(True),
+        failed=has_model & (lost | cut_short | gives_up),
+        disputes=disputes,
+        shortest=jnp.where(lost & ~has_model, _MAX_GROWTH * rounding, extended),
+        longest=jnp.where(accepted, onwards, retreat),
+    )
+
+
+def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) -> AdQNState:
+    """Moves to an accepted trial, and updates the model and the stepsize behind it."""
+    inner = _fall_back(state.inner, trial, verdict.accepted, setting)
+    lesson = Lesson(
+        verdict.store, verdict.curvature, verdict.rescale, verdict.failed, inner.stepsize
+    )
+    model = state.memory.learn(trial.pair, lesson, setting.axis_name)
+    if isinstance(model, Memory) or setting.loosens:
+        grads = setting.bounds.inside(inner.prev_grads, inner.prev_params)
+        model = model.loosen(trial.pair.step, grads, trial.tried & verdict.accepted)
+    value = decrease.as_value(trial.point.value, state.prev_value)
+    return AdQNState(
+        inner=inner,
+        memory=model,
+        prev_value=jnp.where(verdict.accepted, value, state.prev_value),
+        length=state.length,
+        rejections=jnp.where(verdict.accepted, 0, state.rejections + 1),
+        disputes=verdict.disputes,
+    )
+
+
+def _fall_back(old: AdGDState, trial: Trial, accepted: jax.Array, setting: Setting) -> AdGDState:
+    """Algorithm 1's stepsize, which an empty model takes.
+
+    Rejected trials do not count: the curvature of a far-off cliff says nothing about here.
+    """
+    secant, point = trial.secant, trial.point
+    first = stepsize.probe_stepsize(secant, setting.eps)
+    if setting.init_stepsize is not None:
+        first = stepsize.cast(setting.init_stepsize, first)
+    bound = divide(secant.distance, secant.grad_change) / 2
+    # The paper's θ₀ = ∞ lets the first measurement set λ freely.
+    unbounded = (old.points == 1) & secant.curved
+    grown = jnp.where(unbounded, jnp.inf, _rules.standard().growth(old.theta) * old.stepsize)
+    stepped = accepted & trial.tried
+    lam = jnp.where(stepped, jnp.minimum(grown, bound), old.stepsize)
+    lam = representable(jnp.where(old.points == 0, first, lam))
+    theta = jnp.where(stepped, representable(lam / representable(old.stepsize)), old.theta)
+    return stepsize.record(old, secant, point.params, point.grads, lam, theta, accepted)
+
+
+def aim(state: AdQNState, setting: Setting) -> tuple[AdQNState, Tree]:
+    """The model's step from the last accepted point, in the coordinates that are free."""
+    here = anchor(state)
+    free = setting.bounds.free_at(here.params, here.grads)
+    model, direction = state.memory.aim(free(here.grads), setting.axis_name)
+    return state._replace(memory=model), free(direction)
+
+
+def propose(
+    state: AdQNState, direction: Tree, verdict: Verdict, setting: Setting
+) -> tuple[AdQNState, Tree]:
+    """The step along ``direction``, at a length that the verdict allows."""
+    measured = setting.metric(direction, state.inner.prev_params)
+    size = norms(measured, axis_name=setting.axis_name)[0]
+    usable = jnp.isfinite(size) & (size > 0)
+    length = jnp.where(usable, jnp.clip(size, verdict.shortest, verdict.longest), 0)
+    step = trees.combine((representable(length / jnp.where(usable, size, 1)), direction))
+    return state._replace(length=length), trees.where(usable, step, trees.zeros(step))

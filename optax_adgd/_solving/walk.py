@@ -1,0 +1,82 @@
+"""Following a direction that curvature does not bound, until the loss responds.
+
+Near a point, a plateau looks like a flat valley of minima. They differ in what lies at their
+edge. So the walk lengthens its step until the loss rises, and then bisects.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._methods.quasi_newton import Trial
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving.site import Site
+
+STEPS = 16
+_EXPANSION = 8.0
+_CLEARLY = 4.0  # probes must change a gradient entry by this many times its size
+
+
+class Walk(NamedTuple):
+    steps: jax.Array
+    level: jax.Array  # the longest multiple of the direction at which the loss had not risen
+    risen: jax.Array  # the shortest at which it had
+    refuted: jax.Array  # whether it met a lower value, or a slope that fades into underflow
+    moved: jax.Array  # whether the solve has followed it
+    over: jax.Array
+
+    @property
+    def multiple(self) -> jax.Array:
+        onwards = jnp.maximum(_EXPANSION * self.level, 0.5)
+        return jnp.where(self.risen == jnp.inf, onwards, (self.level + self.risen) / 2)
+
+
+def init(dtype: Any) -> Walk:
+    zero = jnp.zeros((), dtype)
+    return Walk(jnp.zeros((), jnp.int32), zero, zero + jnp.inf, *[jnp.array(False)] * 3)
+
+
+def faint(site: Site) -> jax.Array:
+    """A slope that no value could ever show, or that is on its way to underflow."""
+    underflows = float(jnp.finfo(site.value.dtype).tiny) ** (2 / 3)
+    return jnp.maximum(site.accuracy.eps**2 * jnp.abs(site.value), underflows)
+
+
+def unbounded(site: Site, swing: Tree) -> tuple[Tree, Tree]:
+    """The entries whose slope the probes did not turn around, and where to walk.
+
+    That is downhill in those. Where there was no slope and no response at all, it is back to
+    the start, where the loss did respond, or towards 0 for a parameter that never left it.
+    """
+    slopes = trees.absolute(site.grads)
+    if site.blur is not None:
+        slopes = trees.combine((1, slopes), (1, site.blur))
+    sloped = jax.tree.map(lambda slope, most: _CLEARLY * slope > most, slopes, swing)
+
+    def leaf(x: Any, x0: Any, size: Any, g: Any, most: Any, has_slope: Any) -> jax.Array:
+        dead = most * size <= faint(site).astype(most.dtype)
+        back = jnp.where(dead, jnp.where(x == x0, -x, x0 - x), 0)
+        return jnp.where(has_slope, -jnp.sign(g) * size.astype(g.dtype), back)
+
+    parts = site.params, site.origin, trees.sizes(site.params), site.grads, swing, sloped
+    return sloped, site.free(jax.tree.map(leaf, *parts))
+
+
+def observe(old: Walk, trial: Trial, site: Site, moves: bool) -> tuple[Walk, jax.Array]:
+    """Takes in one evaluation, and says whether the loss was lower there."""
+    line, slope = trial.line, trial.line.slope + trial.line.bend
+    lower = line.rise < -line.noise
+    risen = ~trial.secant.finite | (line.rise > line.noise) | (slope > 0)
+    new = Walk(
+        steps=old.steps + 1,
+        level=jnp.where(risen, old.level, old.multiple),
+        risen=jnp.where(risen, old.multiple, old.risen),
+        refuted=old.refuted | lower | ((slope != 0) & (jnp.abs(slope) <= faint(site))),
+        moved=old.moved | (lower & moves),
+        over=(old.steps + 1 >= STEPS)
+        | (old.moved & ~lower)
+        | (lower & ((old.risen < jnp.inf) | (not moves))),
+    )
+    return new, lower

@@ -1,0 +1,136 @@
+"""Stepping with any Optax transformation.
+
+Of a method's state it reads only these fields, where they exist: ``stepsize``;
+``rejections``, which is 0 if the method accepted the point it was just given; and, of a
+proximal method, ``next_params`` with the penalty's ``subgradient`` there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adgd._methods.base import published
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import Difference, norms
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving import audit, restarts, stationarity, stopping
+from optax_adgd._solving.audit import Audit
+from optax_adgd._solving.problem import Problem
+from optax_adgd._solving.stepper import Evaluation, Report
+from optax_adgd._solving.stopping import Motion, Progress
+
+
+class Run(NamedTuple):
+    """The method's own course."""
+
+    trial: Tree
+    accepted: Tree
+    method_state: Any
+    first_residual: jax.Array  # of a proximal solve, whose start no prox step has certified
+    progress: Progress
+
+
+class State(NamedTuple):
+    run: Run
+    audit: Audit | None
+
+
+def stepsize_of(method_state: Any) -> jax.Array | None:
+    return next(iter(published(method_state, "stepsize")), None)
+
+
+class Wrapped:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def start(self, params: Tree) -> State:
+        problem, dtype = self._problem, trees.scalar_dtype(params)
+        fresh, residual = problem.transformation().init(params), jnp.zeros((), dtype)
+        if problem.prox is not None:
+            grads = problem.value_and_grad(params)[2]
+            residual = stationarity.initial_residual(problem.prox, params, grads)
+        elif published(fresh, "subgradient"):
+            raise ValueError("`minimize` needs `method=adprox(prox)` with nothing chained to it.")
+        method_state = restarts.resume(problem, fresh)
+        run = Run(params, params, method_state, residual, stopping.no_progress(dtype))
+        return State(run, audit.init(problem, params) if problem.limits.checked else None)
+
+    def trial(self, state: State) -> Tree:
+        if state.audit is None:
+            return state.run.trial
+        return trees.where(state.audit.active, state.audit.trial, state.run.trial)
+
+    def answer(self, state: State) -> Tree:
+        return state.run.accepted
+
+    def method_state(self, state: State) -> Any:
+        return state.run.method_state
+
+    def step(self, state: State, seen: Evaluation) -> tuple[State, Report]:
+        if state.audit is None:
+            run, report, _, stalled = self._advance(state.run, seen)
+            return State(run, None), report._replace(status=stopping.at_limit(stalled))
+
+        def advance(run: Run, auditing: Audit) -> tuple[State, Report]:
+            run, report, motion, stalled = self._advance(run, seen)
+            auditing = audit.open_if_due(auditing, run.accepted, report, motion, stalled)
+            progress = run.progress.afresh(auditing.active)
+            return State(run._replace(progress=progress), auditing), report
+
+        def probe(run: Run, auditing: Audit) -> tuple[State, Report]:
+            stepsize = stepsize_of(run.method_state)
+            auditing, report = audit.step(auditing, seen, self._problem.prox, stepsize)
+            return State(run, auditing), report
+
+        return jax.lax.cond(state.audit.active, probe, advance, *state)
+
+    def _advance(self, run: Run, seen: Evaluation) -> tuple[Run, Report, Motion, jax.Array]:
+        """One update. Also gives the step that led here, and whether the method has stalled."""
+        problem, first = self._problem, seen.count == 0
+        updates, state = problem.transformation().update(
+            seen.grads,
+            run.method_state,
+            run.trial,
+            value=seen.value,
+            grad=seen.grads,
+            # Optax's line searches reject any extra argument that `value_fn` does not name.
+            value_fn=lambda params, grad_fn=None: problem.evaluate(params)[0],
+            grad_fn=lambda params: problem.value_and_grad(params)[2],
+        )
+        state = trees.cast_like(state, run.method_state)
+        if problem.prox is None:
+            following = optax.apply_updates(run.trial, updates)
+        else:
+            (following,) = published(state, "next_params")
+
+        residual, motion = self._measure(run, seen)
+        escaped = ~jnp.isfinite(motion.params_norm)
+        accepted = finite = jnp.isfinite(seen.value) & jnp.isfinite(residual) & ~escaped
+        for rejections in published(state, "rejections"):
+            accepted &= (rejections == 0) | first
+        report = Report(accepted, residual, finite, escaped, stopping.at_limit(jnp.array(False)))
+
+        idles, before, after = motion.short, stepsize_of(run.method_state), stepsize_of(state)
+        if before is not None and after is not None:
+            idles &= after <= before  # a growing stepsize may yet get things moving
+        progress = run.progress.after(seen.value, report, motion, idles)
+        # Once stalled, wait a little for a point that is not one of AdGD's spikes.
+        overdue = progress.overdue(seen.count).astype(residual.dtype)
+        calm = ~accepted | (residual <= progress.best_residual * (1 + overdue) ** 2)
+        answer = trees.where(accepted | first, run.trial, run.accepted)
+        new = Run(following, answer, state, run.first_residual, progress)
+        return new, report, motion, (overdue >= 0) & calm
+
+    def _measure(self, run: Run, seen: Evaluation) -> tuple[jax.Array, Motion]:
+        slope, eps = seen.grads, trees.epsilon(run.trial)
+        for subgradient in published(run.method_state, "subgradient"):
+            slope = trees.combine((1, slope), (1, subgradient))
+        estimate, *sizes = norms(slope, Difference(run.trial, run.accepted), run.trial)
+        motion, first = Motion(sizes[0], sizes[1], eps), seen.count == 0
+        if self._problem.prox is None:
+            return estimate, motion
+        (stepsize,) = published(run.method_state, "stepsize")
+        floor = stationarity.rounding_floor(motion.params_norm, stepsize, eps)
+        return jnp.where(first, run.first_residual, jnp.maximum(estimate, floor)), motion
