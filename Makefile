@@ -1,24 +1,23 @@
 # `make demo` and `make test` each build their own virtual environment.
 PYTHON ?= python3
 DATA ?=
-# The library's tests also run on this interpreter. Set it empty to skip that.
+# `make test-second` runs the library's tests on this interpreter.
 SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
-# There, tests that mostly repeat others with further parameters are left out, to keep
-# `make test` under 15 minutes. `make test-second SECOND_SELECTION=` runs them all.
-SECOND_SELECTION ?= not (averaged or scale_by or composition_converges or finite_differences \
-	or respect_to_its_strength or failed_solve or inequalities or reductions_do_not \
-	or devices[test_sharded_parameters])
 
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := tests/library/test_float32.py tests/library/test_rules.py
+CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
 
-.PHONY: demo test lint test-main test-second
+.PHONY: demo check test lint test-main test-second
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m experiments demo $(if $(DATA),"$(DATA)")
 
-test: lint test-main test-second
+check: lint
+	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(CORE)
+
+test: lint test-main
 
 lint: .venv/ready
 	$(DEV)/ruff check .
@@ -36,7 +35,7 @@ ifeq ($(SECOND_PYTHON),)
 else
 	$(DEV)/uv venv --quiet --allow-existing --python "$(SECOND_PYTHON)" .venv-second
 	$(DEV)/uv pip install --quiet --python .venv-second --editable ".[test]"
-	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) tests/library -k "$(SECOND_SELECTION)"
+	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) tests/library optax_adgd
 endif
 
 # uv installs in seconds what takes pip minutes.

@@ -1,6 +1,7 @@
 """The command line: ``python -m experiments --help``."""
 
 import argparse
+import importlib
 import os
 import sys
 from pathlib import Path
@@ -22,9 +23,11 @@ _OTHERS = {
     "scaling": "time and memory on generated data of covtype's full size",
     "optimizers": "adsgd against Adam, Prodigy, DoG and tuned SGD on small networks",
     "bench-update": "the cost of an update against SGD, Adam and Prodigy",
+    "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
     "bench-solve": "minimize and minimize_batch against L-BFGS libraries",
     "bench-prox": "proximal solves against JAXopt and scikit-learn",
 }
+_SOLVER_BENCHMARKS = {"bench-answers": "answers", "bench-solve": "single", "bench-prox": "proximal"}
 _FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox"}
 _NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
 
@@ -85,10 +88,9 @@ def _run(options: argparse.Namespace) -> "Result":
         from experiments.benchmarks import scaling, update
 
         return (scaling if name == "scaling" else update).run(options.quick)
-    if name in ("bench-solve", "bench-prox"):
-        from experiments.benchmarks import proximal, single
-
-        return (single if name == "bench-solve" else proximal).run(directory, options.quick)
+    if name in _SOLVER_BENCHMARKS:
+        module = importlib.import_module(f"experiments.benchmarks.{_SOLVER_BENCHMARKS[name]}")
+        return module.run(directory, options.quick)
     from experiments.fullbatch import demo, paper
 
     experiment = demo.run if name == "demo" else getattr(paper, name)

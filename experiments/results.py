@@ -18,7 +18,17 @@ import optax_adgd
 from experiments.errors import InputError
 
 FORMAT = 1
-_PACKAGES = ["jax", "optax", "flax", "numpy", "scipy", "scikit-learn", "optimistix", "jaxopt"]
+_PACKAGES = [
+    "jax",
+    "optax",
+    "flax",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "optimistix",
+    "jaxopt",
+    "iminuit",
+]
 
 
 @dataclasses.dataclass

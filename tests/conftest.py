@@ -13,6 +13,15 @@ if os.environ.get("ADGD_QUICK_COMPILE"):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = flags
 
+# Workers, subprocesses and later runs share their compiled programs, keyed by content.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}
+for name, setting in CACHE.items():
+    jax.config.update(name, setting)
+    os.environ[name.upper()] = str(setting)
+
 
 @pytest.fixture
 def x64():

@@ -57,7 +57,9 @@ def problems(directory: Path | None, quick: bool) -> Iterator[Bounded]:
     yield Bounded(scaled, -0.5, 0.5)
 
     features, targets = load_diabetes(return_X_y=True, scaled=False)
-    yield Bounded(_least_squares("least squares, raw diabetes, ≥ 0", features, targets), 0.0, np.inf)
+    yield Bounded(
+        _least_squares("least squares, raw diabetes, ≥ 0", features, targets), 0.0, np.inf
+    )
     pixels = load_digits().data
     mixture = _least_squares("a digit from 400 others, ≥ 0", pixels[1:401].T, pixels[0])
     yield Bounded(mixture, 0.0, np.inf)
@@ -74,6 +76,6 @@ def problems(directory: Path | None, quick: bool) -> Iterator[Bounded]:
     yield Bounded(Problem("membrane on a floor, 900", _membrane, jnp.zeros(900), ()), -0.08, np.inf)
 
     family = curves.FAMILIES["two decays"]
-    args, typical = (jnp.asarray(family.draw(1, 0, 0.0)[1][0]),), np.array(family.typical)
-    fit = Problem("two decays, a capped rate", family.loss, jnp.asarray(typical / 2), args)
+    data, typical = jnp.asarray(family.draw(1, 0, 0.0)[1][0]), np.array(family.typical)
+    fit = Problem("two decays, a capped rate", family.loss, jnp.asarray(typical / 2), (data,))
     yield Bounded(fit, 0.0, typical * [np.inf, 0.8, np.inf, np.inf, np.inf])

@@ -19,8 +19,11 @@ class Family(NamedTuple):
     def draw(self, count: int, seed: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
         """True parameters, off the typical ones by about ``spread``, and data with 2% noise."""
         rng = np.random.default_rng(seed)
-        truths = self.typical * np.exp(spread * rng.normal(size=(count, len(self.typical))))
-        clean = np.asarray(jax.vmap(self.model, (0, None))(truths, self.inputs.copy()), float)
+        truths = np.array(self.typical) * np.exp(
+            spread * rng.normal(size=(count, len(self.typical)))
+        )
+        inputs = jnp.asarray(self.inputs.copy())
+        clean = np.array(jax.vmap(self.model, (0, None))(jnp.asarray(truths), inputs), float)
         return truths, clean + 0.02 * clean.std(1, keepdims=True) * rng.normal(size=clean.shape)
 
 

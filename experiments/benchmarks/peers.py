@@ -22,19 +22,22 @@ with warnings.catch_warnings():
     import jaxopt
 
 MAX_STEPS = 3000
+PAIRS = 16  # as many as ours keeps
 OURS = "optax_adgd"
 Answer = tuple[Any, Any, Any]
 Objective = Callable[..., jax.Array]
 
 
-def ours(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
-    sol = oa.minimize(fun, x0, args, atol=tolerance, max_steps=MAX_STEPS)
+def ours(fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS) -> Answer:
+    sol = oa.minimize(fun, x0, args, atol=tolerance, max_steps=budget)
     return sol.params, sol.steps + 1, sol.success
 
 
-def optax_lbfgs(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
+def optax_lbfgs(
+    fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS, pairs: int = 10
+) -> Answer:
     """The loop of Optax's own guide, which reuses the line search's last gradient."""
-    solver, value_fn = optax.lbfgs(), lambda x: fun(x, *args)
+    solver, value_fn = optax.lbfgs(memory_size=pairs), lambda x: fun(x, *args)
 
     def step(carry: Any) -> Any:
         x, state, calls = carry
@@ -46,7 +49,7 @@ def optax_lbfgs(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
         return jnp.linalg.norm(optax.tree.get(state, "grad"))
 
     def goes_on(carry: Any) -> jax.Array:
-        return (carry[2] == 1) | ((residual(carry[1]) > tolerance) & (carry[2] < MAX_STEPS))
+        return (carry[2] == 1) | ((residual(carry[1]) > tolerance) & (carry[2] < budget))
 
     x, state, calls = jax.lax.while_loop(goes_on, step, (x0, solver.init(x0), 1))
     return x, calls, residual(state) <= tolerance
@@ -80,7 +83,14 @@ def jaxopt_lbfgs(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
     return x, state.num_fun_eval, state.error <= tolerance
 
 
-def scipy_lbfgsb(oracle: Callable[..., Any], x0: Any, args: Any, tolerance: float) -> Answer:
+def scipy_lbfgsb(
+    oracle: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    tolerance: float,
+    budget: int = MAX_STEPS,
+    pairs: int = 10,
+) -> Answer:
     """``oracle`` is the compiled value and gradient. Any trial point may end the solve."""
     calls = 0
 
@@ -94,7 +104,7 @@ def scipy_lbfgsb(oracle: Callable[..., Any], x0: Any, args: Any, tolerance: floa
             raise StopIteration(x)
         return float(value), grad
 
-    options = {"ftol": 0, "gtol": 0, "maxfun": MAX_STEPS}
+    options = {"ftol": 0, "gtol": 0, "maxfun": budget, "maxcor": pairs}
     try:
         result = scipy.optimize.minimize(
             evaluate, np.ravel(x0), jac=True, method="L-BFGS-B", options=options

@@ -15,6 +15,7 @@ from tqdm import tqdm
 import optax_adgd as oa
 from experiments import problems
 from experiments.benchmarks import batched, classic, peers
+from experiments.benchmarks.likelihoods import poisson_loss
 from experiments.benchmarks.peers import JAX_SOLVERS, OURS
 from experiments.benchmarks.timing import compiled, geometric_mean, timed
 from experiments.data import named
@@ -45,11 +46,6 @@ class Case(NamedTuple):
     adgd_solved: bool
 
 
-def _poisson(w: jax.Array, features: jax.Array, counts: jax.Array) -> jax.Array:
-    rates = features @ w
-    return jnp.mean(jnp.exp(rates) - counts * rates)
-
-
 def _softmax(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
     loss = optax.softmax_cross_entropy_with_integer_labels(features @ w, labels).mean()
     return loss + 1e-4 / 2 * jnp.vdot(w, w)
@@ -58,7 +54,7 @@ def _softmax(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
 def _real_problems(directory: Path | None, quick: bool) -> Iterator[Problem]:
     features, counts = load_diabetes(return_X_y=True)
     args = jnp.asarray(np.c_[features, np.ones(len(counts))]), jnp.asarray(counts)
-    yield Problem("Poisson, diabetes", _poisson, jnp.zeros(11), args)
+    yield Problem("Poisson, diabetes", poisson_loss, jnp.zeros(11), args)
     if quick:
         return
     features, labels = load_digits(return_X_y=True)

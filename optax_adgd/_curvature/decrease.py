@@ -49,7 +49,7 @@ def line(
     eps = max(trees.epsilon(value), trees.epsilon(prev_value))
     rise = jnp.where(valid, as_value(value, prev_value), prev_value) - prev_value
     limit = float(jnp.finfo(rise.dtype).max) / 16  # so that sums of a few stay finite
-    slope, bend, rise = (jax.lax.clamp(-limit, number, limit) for number in (slope, bend, rise))
+    slope, bend, rise = (jnp.clip(number, -limit, limit) for number in (slope, bend, rise))
     return Line(slope, bend, rise, VALUE_ULPS * eps * jnp.abs(prev_value))
 
 

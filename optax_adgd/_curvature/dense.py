@@ -51,14 +51,12 @@ class Dense(NamedTuple):
         store, empty, resize, across, along = together(
             (store, pairs == 0, jnp.sqrt(resize), 1 / measured, along), step.dtype
         )
-        row = along * self.heading - resize * (across * seen)
-        factor = jnp.where(store, resize * self.factor + step[:, None] * row[None], self.factor)
+        # In this order, a column that must shrink beyond the precision does not vanish.
+        projected = self.factor - step[:, None] * (across * seen)[None]
+        updated = resize * projected + step[:, None] * (along * self.heading)[None]
+        factor = jnp.where(store, updated, self.factor)
         identity = jnp.eye(len(step), dtype=step.dtype)
         return self._replace(factor=jnp.where(empty, resize * identity, factor), pairs=pairs)
-
-    def loosen(self, step: Tree, grads: Tree, tried: jax.Array) -> Self:
-        lost = tried & (flat.ravel(step) == 0) & (flat.ravel(grads) != 0)
-        return self._replace(factor=jnp.where(lost[:, None], 4 * self.factor, self.factor))
 
     def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
         return self.along(self.downhill(grads), grads)

@@ -23,6 +23,7 @@ from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
+_LOOSEN = 4.0
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
 
@@ -39,16 +40,20 @@ class Memory(NamedTuple):
 
     def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> "Memory":
         step, change = unit(pair.step, pair.distance), unit(pair.change, pair.change_norm)
-        stiffen = divide(lesson.curvature, pair.curvature)
+        stiffen = lesson.curvature / jnp.where(pair.curvature > 0, pair.curvature, 1)
         scale = representable(divide(pair.distance, pair.change_norm * stiffen))
         units = make_pair(self, step, change, axis_name)
         energies = units.step_energy * units.change_energy
-        store = lesson.store & (units.cosine**2 > trees.epsilon(step) ** 2 * energies)
+        store = lesson.store & (
+            units.cosine * jnp.abs(units.cosine) > trees.epsilon(step) ** 2 * energies
+        )
         new = update(self, units, scale, store=store, clear=lesson.clear, axis_name=axis_name)
         return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
 
-    def loosen(self, step: Tree, grads: Tree, tried: jax.Array) -> "Memory":
-        return loosen(self, step, grads, tried)
+    def loosen(self, entries: Tree) -> "Memory":
+        """Lengthens the steps of the entries that are true."""
+        looser = lambda d, chosen: jnp.where(chosen, _bounded(_LOOSEN * d), d)
+        return self._replace(diagonal=jax.tree.map(looser, self.diagonal, entries))
 
     def aim(self, grads: Tree, axis_name: AxisName) -> tuple["Memory", Tree]:
         return self, apply(self, trees.combine((-self.scale, grads)), axis_name)
@@ -144,18 +149,6 @@ def _update_diagonal(
         return jnp.where(store, updated, jnp.where(clear, 1, d))
 
     return jax.tree.map(leaf, diagonal, pair.step, pair.grad_change)
-
-
-def loosen(memory: Memory, step: Tree, grads: Tree, tried: jax.Array) -> Memory:
-    """Lengthens the steps of coordinates that have a gradient but did not move.
-
-    Rounding swallowed their share of the step, so no pair could ever teach their scale.
-    """
-
-    def leaf(d: jax.Array, s: jax.Array, g: jax.Array) -> jax.Array:
-        return jnp.where(tried & (s == 0) & (g != 0), _bounded(4 * d), d)
-
-    return memory._replace(diagonal=jax.tree.map(leaf, memory.diagonal, step, grads))
 
 
 def _bounded(diagonal: jax.Array) -> jax.Array:

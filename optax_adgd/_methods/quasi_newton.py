@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd import _rules
-from optax_adgd._curvature import decrease, memory, stepsize
+from optax_adgd._curvature import decrease, stepsize
+from optax_adgd._curvature.damping import damped
 from optax_adgd._curvature.memory import Memory
 from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._curvature.stepsize import AdGDState, Secant
@@ -23,7 +24,10 @@ from optax_adgd._rules import Scalar, divide
 
 _MAX_GROWTH = 10.0  # of a step's length over the last accepted step's
 _FIRST_STEP = 0.25  # of the parameters' size; a longer one can jump a pole or onto a plateau
+_QUADRATIC = 0.01  # the trapezoid rule's error along a step that counts as quadratic
+_WARY = 0.5  # of the parameters' size; the longest step after one that does not
 _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
+_STEADY = 16.0  # a slope this many times its last change is not noise
 _CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
 _MAX_REJECTIONS = 6  # in a row, after which the model has failed
 
@@ -54,7 +58,7 @@ class Setting(NamedTuple):
     axis_name: AxisName = None
     chained: bool = False  # whether something else may alter the steps
     scaled: bool = False  # whether 1 is a typical size for every parameter
-    loosens: bool = True
+    random_norm: jax.Array | None = None  # see ``damping``
 
     def metric(self, step: Tree, params: Tree) -> Tree:
         """``step`` such that its norm is its length: if possible, relative to each parameter."""
@@ -123,6 +127,8 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
     # A change of gradient below the gradient's rounding is noise.
     convex = tried & (bend > setting.eps * push)
     pair = Pair(step, change, distance, change_norm, bend)
+    if setting.random_norm is not None:
+        pair = damped(pair, new.params, secant, setting.random_norm)
     return Trial(new, secant, tried, pair, line, convex, length, jnp.where(finite, extent, 0))
 
 
@@ -148,15 +154,24 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     # The probe step says nothing about how long a step is safe.
     first = (_FIRST_STEP if setting.scaled else _MAX_GROWTH) / eps**0.5
     growth = jnp.where(state.inner.points > 1, _MAX_GROWTH, max(first, _MAX_GROWTH))
-    onwards = jnp.where(same_point & ~lost, state.length, jnp.inf)
+    afresh = jnp.maximum(trial.extent, 1) if setting.scaled else jnp.inf
+    onwards = jnp.where(same_point & ~lost, state.length, jnp.where(lost, afresh, jnp.inf))
     onwards = jnp.where(tried, growth.astype(distance.dtype) * distance, onwards)
+    failed = has_model & (lost | cut_short | gives_up | (state.inner.points == 0))
+    store = accepted & trial.convex
+    # Whatever a chain makes of AdGD's step, that is taken in full.
+    onwards = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, onwards)
     extended = jnp.where(accepted & ~trial.convex, _EXTRAPOLATION * distance, 0)
+    if setting.scaled:
+        # A step that is long for the parameters needs a loss that has been quadratic so far.
+        quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
+        onwards = jnp.where(tried & ~quadratic, jnp.minimum(onwards, _WARY * afresh), onwards)
     return Verdict(
         accepted=accepted,
-        store=accepted & trial.convex,
-        curvature=decrease.end_curvature(line, disputes),
+        store=store,
+        curvature=decrease.end_curvature(line, disputes) + (trial.pair.curvature - line.bend),
         rescale=jnp.array(True),
-        failed=has_model & (lost | cut_short | gives_up),
+        failed=failed,
         disputes=disputes,
         shortest=jnp.where(lost & ~has_model, _MAX_GROWTH * rounding, extended),
         longest=jnp.where(accepted, onwards, retreat),
@@ -170,9 +185,6 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
         verdict.store, verdict.curvature, verdict.rescale, verdict.failed, inner.stepsize
     )
     model = state.memory.learn(trial.pair, lesson, setting.axis_name)
-    if isinstance(model, Memory) or setting.loosens:
-        grads = setting.bounds.inside(inner.prev_grads, inner.prev_params)
-        model = model.loosen(trial.pair.step, grads, trial.tried & verdict.accepted)
     value = decrease.as_value(trial.point.value, state.prev_value)
     return AdQNState(
         inner=inner,
@@ -182,6 +194,22 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
         rejections=jnp.where(verdict.accepted, 0, state.rejections + 1),
         disputes=verdict.disputes,
     )
+
+
+def loosen(state: AdQNState, trial: Trial, when: jax.Array, setting: Setting) -> AdQNState:
+    """Lengthens the steps of entries that have a steady slope but did not move.
+
+    Rounding swallowed their share of the step, so no pair could ever teach their scale. A
+    dense model is left alone: scaling one of its rows would spoil its other directions.
+    """
+    if not isinstance(state.memory, Memory):
+        return state
+    grads = setting.bounds.inside(trial.point.grads, trial.point.params)
+    lost = lambda s, y, g: (
+        trial.tried & when & (s == 0) & (jnp.abs(trees.widen(g)) > _STEADY * jnp.abs(y))
+    )
+    entries = jax.tree.map(lost, trial.pair.step, trial.pair.change, grads)
+    return state._replace(memory=state.memory.loosen(entries))
 
 
 def _fall_back(old: AdGDState, trial: Trial, accepted: jax.Array, setting: Setting) -> AdGDState:

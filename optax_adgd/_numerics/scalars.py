@@ -28,6 +28,12 @@ def power_of_two(number: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(_bits(number) >> digits << digits, number.dtype)
 
 
+def exponent(number: jax.Array) -> jax.Array:
+    """``log₂`` of a positive number, rounded down."""
+    info = jnp.finfo(number.dtype)
+    return ((_bits(number) >> info.nmant) - (info.maxexp - 1)).astype(number.dtype)
+
+
 def near_reciprocal(number: jax.Array) -> jax.Array:
     """``1 / number`` to within an eighth, with no division, which would be a kernel."""
     info = jnp.finfo(number.dtype)
@@ -55,7 +61,7 @@ def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
     by_dtype: dict[str, list[int]] = {}
     for index, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
-        if jnp.ndim(leaf) == 0 and not jnp.issubdtype(dtype, jax.dtypes.extended):
+        if getattr(leaf, "ndim", 0) == 0 and not jnp.issubdtype(dtype, jax.dtypes.extended):
             by_dtype.setdefault("int32" if dtype == jnp.bool_ else dtype.name, []).append(index)
     groups = [
         (dtype, indices[start : start + _WIDTH])

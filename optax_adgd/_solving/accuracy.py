@@ -1,6 +1,6 @@
 """What "close enough to a minimum" means. Everything here is in units of the start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,23 @@ from optax_adgd._rules import Scalar
 _VANISHED = 1e-6
 
 
+_ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
+_CRUDE = 100.0  # times the error aimed for; what a first-order method can be asked
+
+
 class Newton(NamedTuple):
     """What a Newton step would do."""
 
-    move: Scalar  # its largest change of a coordinate, relative to that coordinate's size
-    gain: jax.Array  # the decrease of the loss
+    move: Any  # its largest change of a coordinate, relative to that coordinate's size
+    gain: Any  # the decrease of the loss
 
     def within(self, limit: "Newton") -> jax.Array:
         return (self.gain <= limit.gain) & (self.move <= limit.move)
 
 
 class Accuracy(NamedTuple):
+    """In its methods, ``rounding`` is the loss that an ulp's error in each parameter costs."""
+
     eps: float
     first_order: bool = False  # for methods with no model, which pay dearly for each digit
 
@@ -40,22 +46,35 @@ class Accuracy(NamedTuple):
 
     @property
     def nudge(self) -> float:
-        """The shortest relative change that stands well clear of rounding."""
-        return self.eps**0.77
+        """The shortest relative change of a parameter that stands well clear of rounding."""
+        return self.eps**0.77  # 40 ulps in float32
+
+    @property
+    def visible(self) -> float:
+        """The same for the loss."""
+        return self.eps ** (2 / 3)
 
     def aim(self, value: jax.Array, rounding: jax.Array) -> Newton:
-        """The largest Newton step that is a success.
-
-        ``rounding`` is the loss that an error of one ulp in each parameter costs.
-        """
+        """The largest Newton step that is a success at once."""
+        gain = self.digits**2 * jnp.abs(value)
         if self.first_order:
-            return self.least(value, rounding)._replace(move=100 * self.digits)
-        return Newton(self.digits, self.digits**2 * jnp.abs(value) + 2 * rounding)
+            return Newton(_CRUDE * self.digits, _ROUNDINGS * gain + self._cost(1, rounding))
+        return Newton(self.digits, gain + 2 * rounding)
 
-    def least(self, value: jax.Array, rounding: jax.Array) -> Newton:
-        """The largest that is a success once the solve can get no further."""
-        ulps_squared = (self.digits / self.eps) ** 2 if self.first_order else 32
-        return Newton(2 * self.reach, self.eps**0.5 / 4 * jnp.abs(value) + ulps_squared * rounding)
+    def adequate(self, newton: Newton, value: jax.Array, rounding: jax.Array) -> jax.Array:
+        """Whether a Newton step is a success once the solve can get no further."""
+        near = newton.within(Newton(2 * self.reach, self.slack(value, rounding)))
+        if self.first_order:
+            near |= newton.within(Newton(_CRUDE * self.digits, self._cost(_CRUDE, rounding)))
+        return near | (newton.gain <= self.slack(0.0, rounding))  # however far it goes
+
+    def slack(self, value: Scalar, rounding: Scalar) -> jax.Array:
+        """A gain that is not worth a failure."""
+        return self.eps**0.5 / 4 * jnp.abs(value) + _ROUNDINGS * rounding
+
+    def _cost(self, multiple: float, rounding: jax.Array) -> jax.Array:
+        """Of a ``multiple`` of the error aimed for, in every parameter."""
+        return (multiple * self.digits / self.eps) ** 2 * rounding
 
     def magnitudes(self, params: Tree, origin: Tree) -> Tree:
         """The numbers whose last digit is each parameter's rounding error."""

@@ -15,113 +15,121 @@ from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.adprox import Prox
 from optax_adgd._methods.quasi_newton import Point, Setting
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import Difference, norms
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide
-from optax_adgd._solving import check, restarts, stationarity
-from optax_adgd._solving.accuracy import Accuracy, relative
+from optax_adgd._solving import check, stationarity
+from optax_adgd._solving.accuracy import Accuracy
 from optax_adgd._solving.check import Check
 from optax_adgd._solving.directions import KRYLOV_STEPS
-from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.site import Site
 from optax_adgd._solving.stationarity import Mapping
 from optax_adgd._solving.stepper import Evaluation, Report
 from optax_adgd._solving.stopping import Motion
-from optax_adgd._solving.units import Chart, chart_of
+from optax_adgd._solving.units import Chart
 
 _MOST_DENSE = 2 * KRYLOV_STEPS  # parameters, each of which takes a probe
 _STEEP = 10.0  # a larger first residual does not loosen the first target
 _LEAST_FALL, _MOST_FALL = 2.0, 1e4  # of the residual between two checks
 
 
-class Audit(NamedTuple):
+class Gate(NamedTuple):
+    """When the method pauses."""
+
     opening: jax.Array  # whether the next evaluation is of the point to be checked
-    trial: Tree  # in the caller's coordinates
+    checking: jax.Array  # whether it is that or a probe
     target: jax.Array  # the residual at which the next check is due; negative at first
     residual: jax.Array  # at the last accepted point
-    chart: Chart
-    here: Point
+    travel: jax.Array  # since the last check, relative to the parameters
+
+    def after(self, report: Report, motion: Motion, stalled: jax.Array) -> "Gate":
+        """After a step of the method."""
+        digits, size = Accuracy(motion.eps).digits, jnp.maximum(motion.params_norm, 1)
+        first_target = digits * jnp.minimum(report.residual, _STEEP)
+        target = jnp.where(self.target < 0, first_target, self.target)
+        # At the rate that the residual just changed, is its zero near?
+        fall = jnp.abs(report.residual - self.residual)
+        near = report.residual * motion.distance <= fall * digits * size
+        near &= (motion.distance > 0) | (report.residual == 0)
+        due = stalled | (report.accepted & (report.residual <= target) & near)
+        residual = jnp.where(report.accepted, report.residual, self.residual)
+        travel = self.travel + jnp.where(report.accepted, motion.distance / size, 0)
+        return Gate(due, due, target, residual, travel)
+
+
+class Audit(NamedTuple):
+    trial: Tree  # in the caller's coordinates
+    value: jax.Array  # at the point under check
+    grads: Tree
     mapping: Mapping | None
     model: Any
     check: Check
 
-    @property
-    def active(self) -> jax.Array:
-        return self.opening | self.check.active
+
+class Subject(NamedTuple):
+    """What is being checked."""
+
+    params: Tree
+    chart: Chart
+    prox: Prox | None
+    stepsize: jax.Array | None  # the method's
 
 
-def init(problem: Problem, params: Tree) -> Audit:
-    chart = chart_of(restarts.origin(problem, params))
+def init(params: Tree, chart: Chart, prox: Prox | None) -> tuple[Gate, Audit]:
     position, zero = chart.position(params), jnp.zeros((), trees.scalar_dtype(params))
     if flat.size(position) <= _MOST_DENSE and not flat.is_sharded(position):
         model: Any = dense.init(position)
     else:
         model = memory.init(position, 1, None)  # enough to keep directions conjugate
-    here = Point(position, zero, trees.zeros(position))
-    mapping = None if problem.prox is None else stationarity.no_mapping(params)
-    checking = check.init(position, model)
-    return Audit(jnp.array(False), params, zero - 1, zero, chart, here, mapping, model, checking)
+    mapping, no = None if prox is None else stationarity.no_mapping(params), jnp.array(False)
+    audit = Audit(params, zero, trees.zeros(position), mapping, model, check.init(position, model))
+    return Gate(no, no, zero - 1, zero, zero), audit
 
 
-def open_if_due(
-    old: Audit, accepted: Tree, report: Report, motion: Motion, stalled: jax.Array
-) -> Audit:
-    accuracy = Accuracy(motion.eps)
-    first_target = accuracy.digits * jnp.minimum(report.residual, _STEEP)
-    target = jnp.where(old.target < 0, first_target, old.target)
-    # At the rate that the residual just changed, how far away is its zero?
-    fall = jnp.abs(report.residual - old.residual)
-    remaining = divide(report.residual, fall) * motion.distance
-    near = (report.residual == 0) | (
-        remaining <= accuracy.digits * jnp.maximum(motion.params_norm, 1)
-    )
-    due = stalled | (report.accepted & (report.residual <= target) & near)
-    residual = jnp.where(report.accepted, report.residual, old.residual)
-    return old._replace(opening=due, trial=accepted, target=target, residual=residual)
+def step(
+    gate: Gate, old: Audit, seen: Evaluation, subject: Subject
+) -> tuple[Gate, Audit, jax.Array]:
+    """Takes in the evaluation of the subject or of a probe, and gives the solve's status."""
+    chart, eps, no = subject.chart, trees.epsilon(subject.params), jnp.array(False)
+    params = trees.where(gate.opening, subject.params, old.trial)
+    mapping, grads = _as_smooth(old.mapping, gate.opening, params, seen.grads, subject)
+    point = Point(chart.position(params), seen.value.astype(old.value.dtype), chart.gradient(grads))
+    value, grads = trees.where(gate.opening, (point.value, point.grads), (old.value, old.grads))
+    here = Point(chart.position(subject.params), value, grads)
+    blur = None if mapping is None else trees.absolute(chart.gradient(mapping.blur))
+    free, accuracy = (lambda vector: vector), Accuracy(eps, first_order=True)
+    site = Site(here.params, value, grads, chart.origin, free, accuracy, blur)
 
-
-def step(old: Audit, seen: Evaluation, prox: Prox | None, stepsize: Any) -> tuple[Audit, Report]:
-    chart, opening, eps = old.chart, old.opening, trees.epsilon(old.trial)
-    grads, mapping, blur = seen.grads, old.mapping, None
-    if prox is not None and mapping is not None:
-        fresh = stationarity.mapping_at(prox, old.trial, grads, stepsize)
-        mapping = trees.where(opening, fresh, mapping)
-        grads = stationarity.gradient_mapping(prox, old.trial, grads, mapping.stepsize)
-        blur = trees.absolute(chart.gradient(mapping.blur))
-    value = seen.value.astype(old.residual.dtype)
-    point = Point(chart.position(old.trial), value, chart.gradient(grads))
-    trial = quasi_newton.measure(old.here, point, ~opening, Setting(eps))
-    here = trees.where(opening, point, old.here)
-    site = Site(*here, chart.origin, lambda vector: vector, Accuracy(eps, first_order=True), blur)
-
-    moved, size = norms(Difference(here.params, old.here.params), here.params)
-    checking, reading, _ = check.observe(
-        check.travelled(old.check, moved, size, site), trial, site, moves=False
-    )
-    store = reading.final if isinstance(old.model, dense.Dense) else reading.convex
-    no = jnp.array(False)
-    lesson = Lesson(store, reading.curvature, no, no, jnp.ones_like(value))
-    model = old.model.learn(trial.pair._replace(curvature=reading.curvature), lesson, None)
-    checking, found = check.survey(checking, model, site)
-    target = jnp.where(
-        check.has_measured(checking, model), _next_target(old, found, site), old.target
-    )
+    trial = quasi_newton.measure(here, point, ~gate.opening, Setting(eps, scaled=True))
+    checking = old.check._replace(course=old.check.course._replace(travel=gate.travel))
+    checking, reading, _ = check.observe(checking, trial, site)
+    lesson = Lesson(reading.store, reading.pair.curvature, no, no, jnp.ones_like(value))
+    checking, found = check.survey(checking, old.model.learn(reading.pair, lesson, None), site)
     checking, status = check.conclude(checking, found, site)
-    checking = check.begin(checking, opening, jnp.where(model.pairs > 0, found.newton.gain, 0))
-    checking, probe = check.next_probe(checking, found, site)
+    gain = jnp.where(old.model.pairs > 0, found.newton.gain, 0)
+    checking, probe = check.next_probe(check.begin(checking, gate.opening, gain), found, site)
 
-    following = chart.params(trees.combine((1, here.params), (1, probe)), old.trial)
-    if prox is not None and mapping is not None:
-        following = stationarity.onto_face(prox, following, mapping)
-    new = Audit(
-        no, following, target, old.residual, chart, here, mapping, found.aim.model, checking
-    )
-    return new, Report(no, old.residual, ~no, no, status)
+    following = chart.params(trees.combine((1, here.params), (1, probe)), params)
+    if subject.prox is not None and mapping is not None:
+        following = stationarity.onto_face(subject.prox, following, mapping)
+    target = jnp.where(found.complete, gate.residual / _fall(checking, found, site), gate.target)
+    gate = Gate(no, checking.active, target, gate.residual, checking.course.travel)
+    return gate, Audit(following, value, grads, mapping, found.aim.model, checking), status
 
 
-def _next_target(old: Audit, found: check.Survey, site: Site) -> jax.Array:
-    """The residual at which the Newton step should be within tolerance, with a margin."""
-    limit = site.accuracy.aim(site.value, old.check.probes.rounding)
+def _as_smooth(
+    old: Mapping | None, opening: jax.Array, params: Tree, grads: Tree, subject: Subject
+) -> tuple[Mapping | None, Tree]:
+    """With a prox, the gradient mapping stands in for the gradient."""
+    if subject.prox is None or subject.stepsize is None:
+        return None, grads
+    fresh = stationarity.mapping_at(subject.prox, params, grads, subject.stepsize)
+    mapping = trees.where(opening, fresh, old)
+    return mapping, stationarity.gradient_mapping(subject.prox, params, grads, mapping.stepsize)
+
+
+def _fall(checking: Check, found: check.Survey, site: Site) -> jax.Array:
+    """The fall of the residual that should bring the Newton step within tolerance."""
+    limit = site.accuracy.aim(site.value, checking.probes.scales.rounding)
     gain = divide(jnp.maximum(found.newton.gain, 0), limit.gain)
     excess = jnp.nan_to_num(jnp.maximum(found.newton.move / limit.move, jnp.sqrt(gain)))
-    return old.residual / jnp.clip(_LEAST_FALL * excess, _LEAST_FALL, _MOST_FALL)
+    return jnp.clip(_LEAST_FALL * excess, _LEAST_FALL, _MOST_FALL)

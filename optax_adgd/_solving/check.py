@@ -2,7 +2,7 @@
 
 It runs inside the solver's loop and borrows its evaluations, so nothing compiles twice. Each
 goes to ``observe``. Then, once the model has learned from it, come ``survey``, ``conclude``
-and ``next_probe``.
+and ``next_probe``. "The check" in ``docs/minimize.md`` says the same in words.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._methods.quasi_newton import Trial
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, sums
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving import directions, probes, walk
+from optax_adgd._solving import course, directions, probes, walk
 from optax_adgd._solving.accuracy import Newton, relative
+from optax_adgd._solving.course import Course
 from optax_adgd._solving.directions import Aim, Columns, Krylov, Stage
 from optax_adgd._solving.probes import Probes, Reading
 from optax_adgd._solving.site import Site
@@ -24,30 +24,17 @@ from optax_adgd._solving.solution import RUNNING, Status
 from optax_adgd._solving.walk import Walk
 
 _OFF, _MEASURING, _WALKING = range(3)
-_BETTER = 4.0  # a Newton step that gains this many times less than before shows progress
-
-
-class Past(NamedTuple):
-    """The best that earlier checks saw, and how far the solve has moved since the last."""
-
-    gain: jax.Array
-    value: jax.Array
-    travel: jax.Array
-    stuck: jax.Array  # whether the last check found no progress
-    # The value and the parameters' size when the value last fell appreciably.
-    marked_value: jax.Array
-    marked_size: jax.Array
-    size: jax.Array
+_CONVERGED, _PLATEAU = Status.CONVERGED.value, Status.PLATEAU.value
 
 
 class Check(NamedTuple):
     phase: jax.Array
     gain: jax.Array  # the Newton step's, as thought when the check began
+    outcome: jax.Array  # the status, unless the walk refutes it
     probes: Probes
     directions: Columns | Krylov
     walk: Walk
-    outcome: jax.Array  # the status, unless the walk refutes it
-    past: Past
+    course: Course
 
     @property
     def active(self) -> jax.Array:
@@ -59,6 +46,7 @@ class Survey(NamedTuple):
 
     aim: Aim
     newton: Newton
+    complete: jax.Array  # whether the last probe has just come in
     sloped: jax.Array  # whether some entry of the gradient has not turned around
     level: jax.Array  # whether nothing responded at all
     lead: Tree  # where to walk
@@ -67,45 +55,26 @@ class Survey(NamedTuple):
 
 def init(params: Tree, model: Any) -> Check:
     dtype, count = trees.scalar_dtype(params), jnp.zeros((), jnp.int32)
-    worst, zero = jnp.array(jnp.inf, dtype), jnp.zeros((), dtype)
     parts = probes.init(params), directions.init(params, model), walk.init(dtype)
-    return Check(
-        count + _OFF,
-        zero,
-        *parts,
-        count,
-        Past(worst, worst, zero, jnp.array(False), worst, worst, zero),
-    )
+    return Check(count + _OFF, jnp.zeros((), dtype), count, *parts, course.init(dtype))
 
 
-def begin(check: Check, due: jax.Array, gain: jax.Array) -> Check:
+def begin(check: Check, due: jax.Array, gain: jax.Array | float) -> Check:
     return check._replace(
         phase=jnp.where(due, _MEASURING, check.phase),
-        probes=check.probes._replace(index=jnp.where(due, probes.NUDGE, check.probes.index)),
+        probes=check.probes._replace(number=jnp.where(due, probes.NUDGE, check.probes.number)),
         gain=jnp.where(due, gain, check.gain),
     )
 
 
-def travelled(check: Check, distance: jax.Array, size: jax.Array, site: Site) -> Check:
-    past, size = check.past, jnp.maximum(size, 1)
-    fell = site.value + site.accuracy.least(site.value, 0).gain < past.marked_value
-    return check._replace(
-        past=past._replace(
-            travel=past.travel + distance / size,
-            marked_value=jnp.where(fell, site.value, past.marked_value),
-            marked_size=jnp.where(fell & (past.marked_value < jnp.inf), size, past.marked_size),
-            size=size,
-        )
-    )
-
-
-def observe(
-    check: Check, trial: Trial, site: Site, moves: bool
-) -> tuple[Check, Reading, jax.Array]:
-    """Returns what a probe showed, and whether a walk has found a lower value."""
+def observe(check: Check, trial: Trial, site: Site) -> tuple[Check, Reading, jax.Array]:
+    """Returns what a probe has to teach, and whether a walk has found a lower value."""
     measuring, walking = check.phase == _MEASURING, check.phase == _WALKING
-    probed, reading = probes.observe(check.probes, trial, site, measuring, check.gain)
-    walked, lower = walk.observe(check.walk, trial, site, moves)
+    margin = directions.margin(check.directions, site.accuracy.first_order)
+    probed, reading = probes.observe(check.probes, trial, site, measuring, check.gain, margin)
+    if isinstance(check.directions, Krylov):  # a stand-in would push out a real pair
+        reading = reading._replace(store=reading.convex)
+    walked, lower = walk.observe(check.walk, trial, site)
     new = check._replace(
         probes=probed,
         directions=check.directions.advance(trial.pair, reading.convex),
@@ -114,90 +83,86 @@ def observe(
     return new, reading, walking & lower
 
 
-def _stage(check: Check, model: Any) -> Stage:
-    index, measuring = check.probes.index, check.phase == _MEASURING
-    complete = (index >= check.directions.count(model)) | (check.probes.saddle & (index != probes.NUDGE))
-    return Stage(index, check.probes.retries == 0, measuring & ~complete, measuring & complete)
-
-
-def has_measured(check: Check, model: Any) -> jax.Array:
-    return _stage(check, model).finished
-
-
 def survey(check: Check, model: Any, site: Site) -> tuple[Check, Survey]:
-    advanced, aim = check.directions.aim(model, site, _stage(check, model))
-    sloped, lead = walk.unbounded(site, check.probes.swing)
-    lead = trees.where(check.probes.saddle, check.probes.way_down, lead)
-    sizes = trees.sizes(site.params)
-    terms = (
+    index, findings = check.probes.number, check.probes.findings
+    done = (index >= check.directions.count(model)) | (findings.saddle & (index != probes.NUDGE))
+    measuring = check.phase == _MEASURING
+    stage = Stage(index, check.probes.sizing.retries == 0, measuring & ~done, measuring & done)
+    advanced, aim = check.directions.aim(model, site, stage)
+
+    sloped, lead = walk.unbounded(site, findings.swing)
+    lead, sizes = trees.where(findings.saddle, findings.way_down, lead), trees.sizes(site.params)
+    slope, slopes, leads, response, held = sums(
+        products(site.grads, aim.direction),
         sloped,
         trees.absolute(lead),
-        products(check.probes.swing, sizes),
+        products(findings.swing, sizes),
         trees.subtract(sizes, site.free(sizes)),
     )
-    slope, slopes, leads, swings, held = sums(products(site.grads, aim.direction), *terms)
-    newton = Newton(relative(aim.direction, site.params), -slope / 2)
-    level = (swings <= walk.faint(site)) & (held == 0) & (site.value != 0) & (site.blur is None)
-    has_lead = (leads > 0) & (site.blur is None)
-    found = Survey(aim, newton, slopes > 0, level, lead, has_lead)
+    newton, smooth = (
+        Newton(relative(aim.direction, site.params), jnp.abs(slope) / 2),
+        site.blur is None,
+    )
+    level = (response <= walk.faint(site)) & (held == 0) & (site.value != 0) & smooth
+    found = Survey(aim, newton, stage.finished, slopes > 0, level, lead, (leads > 0) & smooth)
     return check._replace(directions=advanced), found
 
 
 def conclude(check: Check, found: Survey, site: Site) -> tuple[Check, jax.Array]:
     """Ends a phase that is complete. The status is ``RUNNING`` if the solve is to go on."""
-    measured, past = has_measured(check, found.aim.model), check.past
-    outcome, close, stuck = _outcome(check, found, site)
-    walks = measured & found.has_lead & (close | stuck | check.probes.saddle)
+    close, stuck = _standing(check, found.newton, site)
+    outcome, saddle = _outcome(check, found, site, close, stuck), check.probes.findings.saddle
+    walks = found.complete & found.has_lead & (close | stuck | saddle)
 
     walked = (check.phase == _WALKING) & check.walk.over
-    refuted = (check.walk.refuted | (found.level & (check.walk.risen == jnp.inf))) & (
-        check.outcome == Status.CONVERGED.value
-    )
-    status = jnp.where(measured & ~walks, outcome, RUNNING)
-    status = jnp.where(walked, jnp.where(refuted, Status.PLATEAU.value, check.outcome), status)
-    best = past._replace(
-        gain=jnp.fmin(past.gain, found.newton.gain),
-        value=jnp.minimum(past.value, site.value),
-        travel=0,
-        stuck=stuck,
-    )
+    refuted = check.walk.refuted | (found.level & (check.walk.risen == jnp.inf))
+    after_walk = jnp.where(refuted & (check.outcome == _CONVERGED), _PLATEAU, check.outcome)
+    status = jnp.where(found.complete & ~walks, outcome, RUNNING)
+    status = jnp.where(walked & ~check.walk.moved, after_walk, status)
     new = check._replace(
-        phase=jnp.where(walks, _WALKING, jnp.where(measured | walked, _OFF, check.phase)),
-        outcome=jnp.where(measured, outcome, check.outcome),
-        past=trees.where(measured, best, past),
+        phase=jnp.where(walks, _WALKING, jnp.where(found.complete | walked, _OFF, check.phase)),
+        outcome=jnp.where(found.complete, outcome, check.outcome),
+        course=check.course.checked(found.complete, found.newton.gain, stuck, site),
     )
-    again = walked & check.walk.moved  # the model knows nothing of the new place
-    return begin(new, again & ~check.probes.saddle, jnp.zeros_like(check.gain)), jnp.where(again, RUNNING, status)
+    # Off a plateau, the model knows nothing of the parameters that have come to life.
+    return begin(new, walked & check.walk.moved & ~saddle, 0.0), status
 
 
-def _outcome(check: Check, found: Survey, site: Site) -> tuple[jax.Array, jax.Array]:
-    """The status that a complete measurement earns, and whether steps have no more to give."""
-    accuracy, newton, past = site.accuracy, found.newton, check.past
-    adequate = newton.within(accuracy.least(site.value, check.probes.rounding))
-    adequate |= newton.gain <= accuracy.least(0.0, check.probes.rounding).gain
-    fell = site.value + VALUE_ULPS * accuracy.eps * jnp.abs(site.value) < past.value
-    improved = fell | (_BETTER * newton.gain < past.gain)
+def _standing(check: Check, newton: Newton, site: Site) -> tuple[jax.Array, jax.Array]:
+    """Whether the Newton step is small enough, and whether steps have stopped helping."""
+    accuracy, rounding = site.accuracy, check.probes.scales.rounding
+    adequate = accuracy.adequate(newton, site.value, rounding)
     # Drifting along a flat valley of minima is no progress.
-    stuck = ~improved & (adequate | (past.travel < accuracy.reach))
-    close = newton.within(accuracy.aim(site.value, check.probes.rounding)) | (adequate & stuck)
+    drifted = adequate | (check.course.travel < accuracy.reach)
+    stuck = drifted & ~check.course.improved(newton.gain, site)
+    return newton.within(accuracy.aim(site.value, rounding)) | (adequate & stuck), stuck
 
-    ran_off = check.probes.flat & (past.size > 8 * past.marked_size)
-    plateau = found.sloped | (found.level & ~found.has_lead) | ran_off
-    failure = jnp.where(close | (newton.gain <= accuracy.least(site.value, check.probes.rounding).gain), Status.PLATEAU.value, Status.PRECISION_LIMIT.value)
-    failure = jnp.where(check.probes.saddle, Status.SADDLE.value, failure)
-    confirmed = close & ~plateau & ~check.probes.saddle
-    status = jnp.where(
-        confirmed, Status.CONVERGED.value, jnp.where(stuck & past.stuck, failure, RUNNING)
+
+def _outcome(
+    check: Check, found: Survey, site: Site, close: jax.Array, stuck: jax.Array
+) -> jax.Array:
+    """The status that a complete measurement earns. A failure must be seen twice."""
+    accuracy, rounding, findings = (
+        site.accuracy,
+        check.probes.scales.rounding,
+        check.probes.findings,
     )
-    return status.astype(jnp.int32), close, stuck
+    # Where the whole loss is no more than rounding, so are its slopes.
+    vanished = (jnp.abs(site.value) < accuracy.slack(0.0, rounding)) & (site.blur is None)
+    plateau = (found.sloped & ~vanished) | (found.level & ~found.has_lead)
+    plateau |= findings.shallow & check.course.ran_off
+    gains_little = found.newton.gain <= accuracy.slack(site.value, rounding)
+    failure = jnp.where(gains_little, _PLATEAU, Status.PRECISION_LIMIT.value)
+    failure = jnp.where(findings.saddle, Status.SADDLE.value, failure)
+    failure = jnp.where(stuck & check.course.was_stuck, failure, RUNNING)
+    return jnp.where(close & ~plateau & ~findings.saddle, _CONVERGED, failure).astype(jnp.int32)
 
 
 def next_probe(check: Check, found: Survey, site: Site) -> tuple[Check, Tree]:
     """The step from the site to where an active check evaluates next."""
-    sized, multiple = probes.length(
-        check.probes, found.newton.move, found.aim.energy, site.accuracy
-    )
-    step = trees.combine((multiple, found.aim.direction))
-    step = trees.where(sized.index == probes.NUDGE, probes.nudge(site), step)
+    aim = found.aim
+    sized, multiple = probes.length(check.probes, found.newton.move, aim.energy, site.accuracy)
+    step = trees.combine((multiple, aim.direction))
+    step = trees.where(sized.number == probes.NUDGE, probes.nudge(site), step)
     walking = trees.combine((check.walk.multiple, found.lead))
     return check._replace(probes=sized), trees.where(check.phase == _WALKING, walking, step)

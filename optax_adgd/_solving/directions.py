@@ -19,14 +19,14 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.site import Site
 
 _SEARCH_STEPS, _NEWTON_STEPS = 10, 10
-_UNMOVED_WEIGHT = 1e3
+_UNMOVED_WEIGHT = 1e3  # saves the search about ten steps
 KRYLOV_STEPS = _SEARCH_STEPS + _NEWTON_STEPS
 
 
 class Stage(NamedTuple):
     """Where the probing stands."""
 
-    index: jax.Array  # of the next direction
+    number: jax.Array  # of the next direction
     fresh: jax.Array  # whether the index has just advanced
     measuring: jax.Array  # whether more directions are to come
     finished: jax.Array  # whether the last one has just been measured
@@ -47,7 +47,7 @@ class Columns(NamedTuple):
 
     def aim(self, model: Dense, site: Site, stage: Stage) -> tuple["Columns", Aim]:
         downhill = model.downhill(site.grads)
-        column = jnp.arange(len(downhill), dtype=jnp.int32) == stage.index
+        column = jnp.arange(len(downhill), dtype=jnp.int32) == stage.number
         signed = jnp.where(column, jnp.where(downhill < 0, -1, 1), 0).astype(downhill.dtype)
         model, direction = model.along(jnp.where(stage.measuring, signed, downhill), site.grads)
         return self, Aim(model, site.free(direction), jnp.ones((), downhill.dtype))
@@ -70,8 +70,8 @@ class Krylov(NamedTuple):
         # A gradient whose step is of arbitrary shape in the model's own scaling.
         seed = jax.tree.map(_seed, model.diagonal, site.params, site.origin)
         seed = site.free(trees.combine((jax.lax.rsqrt(model.scale), seed)))
-        searches = stage.index == 0
-        begins = stage.fresh & (searches | (stage.index == _SEARCH_STEPS))
+        searches = stage.number == 0
+        begins = stage.fresh & (searches | (stage.number == _SEARCH_STEPS))
         # Outside a check, the step is the model's for the gradient itself.
         begins |= ~stage.measuring & ~stage.finished
         first = trees.where(searches & stage.measuring, seed, site.grads)
@@ -80,6 +80,11 @@ class Krylov(NamedTuple):
         direction, found = site.free(direction), stage.finished.astype(model.scale.dtype)
         energy = -inner(new.rest, direction)
         return new, Aim(model, trees.combine((1, direction), (found, new.step)), energy)
+
+
+def margin(directions: Columns | Krylov, first_order: bool) -> float:
+    """A probe's energy over the Newton step's gain. A few probes must move every entry."""
+    return 30.0 if isinstance(directions, Columns) and not first_order else 1e4
 
 
 def _seed(diagonal: jax.Array, x: jax.Array, start: jax.Array) -> jax.Array:

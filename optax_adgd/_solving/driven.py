@@ -28,6 +28,8 @@ from optax_adgd._solving.stopping import Motion, Progress
 from optax_adgd._solving.units import Chart, chart_of
 
 MOST_DENSE = 128  # parameters; see "Choosing the model" in docs/benchmarks.md
+_AFTER_CHECK = 1.0  # the longest step, relative to the parameters
+_DOUBT = 10  # idle steps, of the 20 that make a stall
 _PATIENCE = {dense.Dense: 8, memory.Memory: 24}  # steps with no progress before a check
 
 
@@ -38,6 +40,7 @@ class State(NamedTuple):
     driver: AdQNState
     progress: Progress
     check: Check | None
+    plain: jax.Array  # whether the start's units have been given up
 
 
 class Driven:
@@ -54,7 +57,7 @@ class Driven:
         driver = restarts.resume(problem, quasi_newton.init(position, self._model(position)))
         checking = check.init(position, driver.memory) if problem.limits.checked else None
         progress = stopping.no_progress(trees.scalar_dtype(params))
-        return State(chart, bounds, position, driver, progress, checking)
+        return State(chart, bounds, position, driver, progress, checking, jnp.array(False))
 
     def _model(self, position: Tree) -> Any:
         is_dense = self._options.dense
@@ -65,35 +68,62 @@ class Driven:
         )
 
     def trial(self, state: State) -> Tree:
-        return state.chart.params(state.trial, self._like)
+        return state.chart.unless(state.plain).params(state.trial, self._like)
 
     def answer(self, state: State) -> Tree:
-        return state.chart.params(state.driver.inner.prev_params, self._like)
+        return state.chart.unless(state.plain).params(state.driver.inner.prev_params, self._like)
 
     def method_state(self, state: State) -> AdQNState:
         return state.driver
 
+    def origin(self, state: State, start: Tree) -> Tree:
+        return trees.where(state.plain, trees.zeros(start), start)
+
     def step(self, state: State, seen: Evaluation) -> tuple[State, Report]:
-        chart, driver = state.chart, state.driver
-        setting = Setting(
-            self._eps,
-            state.bounds,
-            self._options.init_stepsize,
-            scaled=True,
-            loosens=state.check is None,
-        )
+        chart, driver, setting = state.chart.unless(state.plain), state.driver, self._setting(state)
         point = Point(state.trial, seen.value, chart.gradient(seen.grads))
         started = driver.inner.points > 0
         trial = quasi_newton.measure(quasi_newton.anchor(driver), point, started, setting)
-        free = state.bounds.free_at(point.params, point.grads)
+        free = setting.bounds.free_at(point.params, point.grads)
         residual, position_norm = norms(free(chart.shaped(seen.grads)), point.params)
         finite, escaped = trial.secant.finite, ~jnp.isfinite(position_norm)
         report = Report(finite, residual, finite, escaped, jnp.int32(RUNNING))
-        advance = _unchecked if state.check is None else _checked
-        state, step, report = advance(state, trial, report, seen.count, setting)
-        following = trees.combine((1, state.driver.inner.prev_params), (1, step))
-        following = chart.rounded(state.bounds.clip(following), self._like)
-        return state._replace(trial=following), report
+        doubts = ~started & finite & state.chart.misleads(seen.grads)
+        if state.check is None:
+            # With no check to notice a parameter whose unit is too small, idling must tell.
+            doubts |= state.progress.idle >= _DOUBT
+            new, step, report = _unchecked(state, trial, report, seen.number, setting)
+        else:
+            new, step, report = _checked(state, state.check, trial, report, setting)
+        following = trees.combine((1, new.driver.inner.prev_params), (1, step))
+        new = new._replace(trial=chart.rounded(setting.bounds.clip(following), self._like))
+        return _in_plain_units(new, doubts & ~state.plain), report
+
+    def _setting(self, state: State) -> Setting:
+        bounds = state.bounds
+        if not bounds.absent:
+            raw = Bounds(*(trees.multiply_each(side, state.chart.units) for side in bounds))
+            bounds = trees.where(state.plain, raw, bounds)
+        setting = Setting(self._eps, bounds, self._options.init_stepsize, scaled=True)
+        if isinstance(state.driver.memory, dense.Dense):
+            return setting
+        exempt = state.plain if state.check is None else state.plain | state.check.active
+        return setting._replace(random_norm=jnp.where(exempt, 0, state.chart.random_norm))
+
+
+def _in_plain_units(state: State, when: jax.Array) -> State:
+    """Starts again from the last accepted point, in the caller's units."""
+    inner = state.driver.inner
+    params = trees.where(
+        when, trees.multiply_each(inner.prev_params, state.chart.units), inner.prev_params
+    )
+    inner = inner._replace(prev_params=params, points=jnp.where(when, 0, inner.points))
+    return state._replace(
+        trial=trees.where(when, params, state.trial),
+        driver=state.driver._replace(inner=inner),
+        progress=state.progress.afresh(when),
+        plain=state.plain | when,
+    )
 
 
 def _motion(trial: Trial, setting: Setting) -> Motion:
@@ -103,43 +133,51 @@ def _motion(trial: Trial, setting: Setting) -> Motion:
 def _unchecked(
     state: State, trial: Trial, report: Report, count: jax.Array, setting: Setting
 ) -> tuple[State, Tree, Report]:
+    motion = _motion(trial, setting)
     verdict = together(quasi_newton.judge(state.driver, trial, setting), report.residual.dtype)
     driver = quasi_newton.learn(state.driver, trial, verdict, setting)
+    driver = quasi_newton.loosen(driver, trial, verdict.accepted & ~motion.short, setting)
     driver, step = quasi_newton.propose(*quasi_newton.aim(driver, setting), verdict, setting)
-    report, motion = report._replace(accepted=verdict.accepted), _motion(trial, setting)
+
+    report = report._replace(accepted=verdict.accepted)
     progress = state.progress.after(trial.point.value, report, motion, motion.short)
     report = report._replace(status=stopping.at_limit(progress.overdue(count) >= 0))
     return state._replace(driver=driver, progress=progress), step, report
 
 
 def _checked(
-    state: State, trial: Trial, report: Report, count: jax.Array, setting: Setting
+    state: State, checking: Check, trial: Trial, report: Report, setting: Setting
 ) -> tuple[State, Tree, Report]:
     """Like ``_unchecked``, but the trial may be a probe, and the check may choose the next."""
-    assert state.check is not None
-    driver, probing = state.driver, state.check.active
-    checking, reading, lower = check.observe(
-        state.check, trial, _site(driver, state, setting), moves=True
-    )
+    driver, probing, motion = state.driver, checking.active, _motion(trial, setting)
+    checking, reading, lower = check.observe(checking, trial, _site(driver, state, setting))
     own = quasi_newton.judge(driver, trial, setting)
-    verdict = trees.where(probing, _of_probe(reading, driver, lower), own._replace(failed=False))
+    # A model that has failed is not cleared, but checked.
+    unfailed = own._replace(failed=jnp.array(False))
+    verdict = trees.where(probing, _of_probe(reading, driver, lower), unfailed)
     verdict = together(verdict, report.residual.dtype)
-    if isinstance(driver.memory, dense.Dense):  # which can be taught a curvature that is not there
-        curvature = jnp.where(probing, verdict.curvature, trial.pair.curvature)
-        trial = trial._replace(pair=trial.pair._replace(curvature=curvature))
-    driver = quasi_newton.learn(driver, trial, verdict, setting)
+    driver = quasi_newton.learn(driver, trial._replace(pair=reading.pair), verdict, setting)
+    driver = quasi_newton.loosen(
+        driver, trial, verdict.accepted & ~probing & ~motion.short, setting
+    )
     driver = driver._replace(rejections=jnp.where(probing, 0, driver.rejections))
 
-    site, motion = _site(driver, state, setting), _motion(trial, setting)
-    moved = jnp.where(verdict.accepted, motion.distance, 0)
-    checking, found = check.survey(
-        check.travelled(checking, moved, norms(site.params)[0], site), driver.memory, site
-    )
+    site, moved = _site(driver, state, setting), jnp.where(verdict.accepted, trial.pair.distance, 0)
+    size = jnp.where(verdict.accepted, trial.secant.params_norm, checking.course.size)
+    checking = checking._replace(course=checking.course.moved(moved, size, site))
+    checking, found = check.survey(checking, driver.memory, site)
     checking, status = check.conclude(checking, found, site)
     report = report._replace(accepted=verdict.accepted, status=status)
-    progress = state.progress.after(trial.point.value, report, motion, ~probing)
+
+    # A retreat from a long step is left to finish.
+    near = verdict.accepted | (trial.tried & (trial.length < site.accuracy.reach))
+    progress = state.progress.after(trial.point.value, report, motion, ~probing & near)
     idle = progress.idle >= _PATIENCE[type(driver.memory)]
-    due = ~probing & (idle | own.failed | _looks_finished(trial, report, found, site))
+    due = (
+        ~probing
+        & (driver.inner.points > 0)
+        & (idle | (own.failed & near) | _looks_finished(trial, report, found, site))
+    )
     checking = check.begin(checking, due, jnp.where(driver.memory.pairs > 0, found.newton.gain, 0))
 
     driver = driver._replace(memory=found.aim.model)
@@ -152,26 +190,31 @@ def _checked(
 def _site(driver: AdQNState, state: State, setting: Setting) -> Site:
     params, value, grads = quasi_newton.anchor(driver)
     free = setting.bounds.free_at(params, grads)
-    return Site(params, value, free(grads), state.chart.origin, free, Accuracy(setting.eps))
+    return Site(
+        params,
+        value,
+        free(grads),
+        state.chart.unless(state.plain).origin,
+        free,
+        Accuracy(setting.eps),
+    )
 
 
 def _of_probe(reading: probes.Reading, driver: AdQNState, lower: jax.Array) -> Verdict:
-    """A probe teaches the model, but is no step."""
-    store = reading.final if isinstance(driver.memory, dense.Dense) else reading.convex
-    no, zero = jnp.array(False), jnp.zeros_like(reading.curvature)
-    return Verdict(lower, store, reading.curvature, no, no, driver.disputes, zero, zero + jnp.inf)
+    """A probe teaches the model, but is no step unless it ends a walk downhill."""
+    no, curvature = jnp.array(False), reading.pair.curvature
+    zero = jnp.zeros_like(curvature)
+    return Verdict(
+        lower, reading.store, curvature, no, no, driver.disputes, zero, zero + _AFTER_CHECK
+    )
 
 
 def _looks_finished(trial: Trial, report: Report, found: Survey, site: Site) -> jax.Array:
     """Whether the model's step is within tolerance; or with no model, the first one failed."""
     # The last pair gives a lower bound on what rounding costs.
-    pulled = site.accuracy.eps * jnp.where(trial.tried, probes.pull(trial, site), 0)
-    rounding = jnp.where(trial.line.bend > 0, pulled * (pulled / _positive(trial.line.bend)), 0)
+    pulled, convex = site.accuracy.eps * probes.pull(trial, site), trial.line.bend > 0
+    rounding = jnp.where(convex, pulled * (pulled / jnp.where(convex, trial.line.bend, 1)), 0)
     precise = report.accepted & found.newton.within(site.accuracy.aim(site.value, rounding))
-    overshot = trial.tried & ~report.accepted
+    overshot = trial.tried & ~report.accepted & (trial.length < site.accuracy.reach)
     stationary = report.accepted & (report.residual == 0)
     return stationary | jnp.where(found.aim.model.pairs > 0, precise, overshot)
-
-
-def _positive(number: jax.Array) -> jax.Array:
-    return jnp.where(number > 0, number, 1)

@@ -103,7 +103,7 @@ def finish(problem: Problem, carry: Carry) -> Solution:
     steps, record = carry.evaluations - 1, carry.history
     if record is not None:
         record = history.finish(record, _entry(problem, carry, steps))
-    origin = restarts.origin(problem, _first_params(problem))
+    origin = stepper.origin(carry.state, restarts.origin(problem, _first_params(problem)))
     restart = Restart(stepper.method_state(carry.state), carry.initial_residual, None, origin)
     params = stepper.answer(carry.state)
     return Solution(params, value, residual, steps, carry.status, aux, record, restart)

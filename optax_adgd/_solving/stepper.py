@@ -8,7 +8,7 @@ from optax_adgd._numerics.trees import Tree
 
 
 class Evaluation(NamedTuple):
-    count: jax.Array  # of those before it
+    number: jax.Array  # counting from 0
     value: jax.Array
     grads: Tree
 
@@ -39,3 +39,6 @@ class Stepper(Protocol):
 
     def method_state(self, state: Any) -> Any:
         """What a restart needs."""
+
+    def origin(self, state: Any, start: Tree) -> Tree:
+        """``start``, or zeros if its units were given up."""

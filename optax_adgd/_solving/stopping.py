@@ -80,12 +80,12 @@ def status(
     report: Report, seen: Evaluation, non_finite: jax.Array, initial: jax.Array, limits: Limits
 ) -> jax.Array:
     """``initial`` is the first residual, and ``non_finite`` counts such evaluations in a row."""
-    exhausted = (report.status == RUNNING) & (seen.count >= limits.max_steps)
+    exhausted = (report.status == RUNNING) & (seen.number >= limits.max_steps)
     result = jnp.where(exhausted, Status.MAX_STEPS.value, report.status)
     if not limits.checked:
         rtol, atol = (jnp.asarray(limit).astype(initial.dtype) for limit in limits[:2])
         met = report.accepted & (report.residual <= atol + rtol * initial)
         result = jnp.where(met, Status.CONVERGED.value, result)
-    diverged = ((seen.count == 0) & ~report.finite) | (non_finite >= _MAX_NON_FINITE)
+    diverged = ((seen.number == 0) & ~report.finite) | (non_finite >= _MAX_NON_FINITE)
     diverged |= (seen.value == -jnp.inf) | report.escaped
     return jnp.where(diverged, Status.DIVERGED.value, result)

@@ -10,30 +10,32 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import products, sums
-from optax_adgd._numerics.scalars import power_of_two
+from optax_adgd._numerics.norms import inner, products, sums
+from optax_adgd._numerics.scalars import exponent, power_of_two
 from optax_adgd._numerics.trees import Tree
 
 _FEW = 32  # parameters; so few say nothing about their distribution
-_ALIKE = 2.0  # the spread of log |x| in one population is under this; a Gaussian's is 1.1
+_SPREAD = 0.5, 2.0  # of log |x| in one population of draws; a Gaussian's is 1.1
 _OUTLIER = 100.0
+_MISLEADING = 3.0  # powers of two, of spread added to the gradient
 
 
-def units_of(start: Tree) -> Tree:
-    """Each entry's own magnitude, and 1 for a zero.
+def _units_of(start: Tree) -> tuple[Tree, jax.Array]:
+    """Each entry's own magnitude, and 1 for a zero; and whether the start looks random.
 
     Many entries of like size are taken for draws from one distribution, such as random
     weights, whose differences mean nothing. They share their typical magnitude.
     """
-    own = jax.tree.map(lambda x: jnp.abs(trees.widen(x)), start)
+    own = trees.absolute(start)
     known = jax.tree.map(lambda x: ((x > 0) & jnp.isfinite(x)).astype(x.dtype), own)
     own = jax.tree.map(lambda x, k: jnp.where(k > 0, x, 1), own, known)
     if trees.size(start) <= _FEW:
-        return jax.tree.map(power_of_two, own)
+        return jax.tree.map(power_of_two, own), jnp.array(False)
     logs = jax.tree.map(jnp.log, own)
     count, total, squares = sums(known, logs, products(logs, logs))
     mean = total / jnp.maximum(count, 1)
-    alike = (squares / jnp.maximum(count, 1) - mean**2 < _ALIKE**2) & (count > _FEW)
+    variance = squares / jnp.maximum(count, 1) - mean**2
+    alike = (variance < _SPREAD[1] ** 2) & (count > _FEW)
 
     def leaf(x: jax.Array, k: jax.Array) -> jax.Array:
         typical, draws = jnp.exp(mean).astype(x.dtype), count.astype(x.dtype)
@@ -41,7 +43,7 @@ def units_of(start: Tree) -> Tree:
         inlier = (x < _OUTLIER * typical) & (x * draws * _OUTLIER > typical)
         return power_of_two(jnp.where(alike & (inlier | (k == 0)), typical, x))
 
-    return jax.tree.map(leaf, own, known)
+    return jax.tree.map(leaf, own, known), alike & (variance > _SPREAD[0] ** 2)
 
 
 class Chart(NamedTuple):
@@ -49,6 +51,29 @@ class Chart(NamedTuple):
 
     units: Tree
     origin: Tree  # the start, in working coordinates
+    random_norm: jax.Array  # its norm if it looks random, else 0
+    skew: Tree  # each unit's exponent, less their mean
+
+    def misleads(self, grads: Tree) -> jax.Array:
+        """Whether the gradient is clearly more even in the caller's units than in these.
+
+        A parameter of small units has a large gradient. One that is merely close to 0, in a
+        warm start for example, has not.
+        """
+        known = jax.tree.map(lambda g: (g != 0).astype(g.real.dtype), self.shaped(grads))
+        orders = jax.tree.map(exponent, trees.absolute(self.shaped(grads)))
+        both = products(known, trees.combine((2, orders), (1, self.skew)))
+        count, skew, total, product = sums(
+            known, products(known, self.skew), both, products(both, self.skew)
+        )
+        # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u with u.
+        return product * count - skew * total > _MISLEADING**2 * count**2
+
+    def unless(self, plain: jax.Array) -> "Chart":
+        """The caller's own units if ``plain``."""
+        units = trees.where(plain, jax.tree.map(jnp.ones_like, self.units), self.units)
+        origin = trees.where(plain, trees.multiply_each(self.origin, self.units), self.origin)
+        return Chart(units, origin, jnp.where(plain, 0, self.random_norm), self.skew)
 
     def shaped(self, tree: Tree) -> Tree:
         """A tree like the parameters, laid out like the working coordinates."""
@@ -77,5 +102,10 @@ class Chart(NamedTuple):
 
 def chart_of(start: Tree) -> Chart:
     shaped = jax.tree.map(trees.widen, start) if flat.is_sharded(start) else flat.ravel(start)
-    units = units_of(shaped)
-    return Chart(units, trees.divide_each(shaped, units))
+    units, random = _units_of(shaped)
+    origin = trees.divide_each(shaped, units)
+    random_norm = jnp.sqrt(jnp.where(random, inner(origin, origin), 0))
+    orders = jax.tree.map(exponent, units)
+    mean = sums(orders)[0] / max(trees.size(units), 1)
+    skew = jax.tree.map(lambda order: order - mean.astype(order.dtype), orders)
+    return Chart(units, origin, random_norm, skew)

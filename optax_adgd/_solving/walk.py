@@ -14,9 +14,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.site import Site
 
-STEPS = 16
+_STEPS = 16
 _EXPANSION = 8.0
-_CLEARLY = 4.0  # probes must change a gradient entry by this many times its size
+CLEARLY = 4.0  # probes must change a gradient entry by this many times its size
 
 
 class Walk(NamedTuple):
@@ -34,8 +34,8 @@ class Walk(NamedTuple):
 
 
 def init(dtype: Any) -> Walk:
-    zero = jnp.zeros((), dtype)
-    return Walk(jnp.zeros((), jnp.int32), zero, zero + jnp.inf, *[jnp.array(False)] * 3)
+    zero, no = jnp.zeros((), dtype), jnp.array(False)
+    return Walk(jnp.zeros((), jnp.int32), zero, zero + jnp.inf, no, no, no)
 
 
 def faint(site: Site) -> jax.Array:
@@ -53,7 +53,7 @@ def unbounded(site: Site, swing: Tree) -> tuple[Tree, Tree]:
     slopes = trees.absolute(site.grads)
     if site.blur is not None:
         slopes = trees.combine((1, slopes), (1, site.blur))
-    sloped = jax.tree.map(lambda slope, most: _CLEARLY * slope > most, slopes, swing)
+    sloped = jax.tree.map(lambda slope, most: CLEARLY * slope > most, slopes, swing)
 
     def leaf(x: Any, x0: Any, size: Any, g: Any, most: Any, has_slope: Any) -> jax.Array:
         dead = most * size <= faint(site).astype(most.dtype)
@@ -64,19 +64,23 @@ def unbounded(site: Site, swing: Tree) -> tuple[Tree, Tree]:
     return sloped, site.free(jax.tree.map(leaf, *parts))
 
 
-def observe(old: Walk, trial: Trial, site: Site, moves: bool) -> tuple[Walk, jax.Array]:
+def observe(old: Walk, trial: Trial, site: Site) -> tuple[Walk, jax.Array]:
     """Takes in one evaluation, and says whether the loss was lower there."""
     line, slope = trial.line, trial.line.slope + trial.line.bend
-    lower = line.rise < -line.noise
+    lower, follows = line.rise < -line.noise, not site.accuracy.first_order
     risen = ~trial.secant.finite | (line.rise > line.noise) | (slope > 0)
+    # A solve that can follow the walk does so for as long as it lengthens and the loss falls.
+    arrived = jnp.where(lower, (old.risen < jnp.inf) | (not follows), old.moved)
+    # A slope may also have underflowed altogether, and show only in the values.
+    fades = jnp.where(slope == 0, line.rise > line.noise, jnp.abs(slope) <= faint(site))
+    # A flat valley of minima has no way down.
+    descends = (slope < 0) & (-line.slope <= faint(site) * old.multiple)
     new = Walk(
         steps=old.steps + 1,
         level=jnp.where(risen, old.level, old.multiple),
         risen=jnp.where(risen, old.multiple, old.risen),
-        refuted=old.refuted | lower | ((slope != 0) & (jnp.abs(slope) <= faint(site))),
-        moved=old.moved | (lower & moves),
-        over=(old.steps + 1 >= STEPS)
-        | (old.moved & ~lower)
-        | (lower & ((old.risen < jnp.inf) | (not moves))),
+        refuted=old.refuted | lower | fades | descends,
+        moved=old.moved | (lower & follows),
+        over=arrived | (old.steps + 1 >= _STEPS),
     )
     return new, lower

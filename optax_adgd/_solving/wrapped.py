@@ -13,13 +13,17 @@ import optax
 
 from optax_adgd._methods.base import published
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.branches import when
 from optax_adgd._numerics.norms import Difference, norms
+from optax_adgd._numerics.scalars import packing
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import audit, restarts, stationarity, stopping
-from optax_adgd._solving.audit import Audit
+from optax_adgd._solving.audit import Gate, Subject
 from optax_adgd._solving.problem import Problem
+from optax_adgd._solving.solution import RUNNING
 from optax_adgd._solving.stepper import Evaluation, Report
 from optax_adgd._solving.stopping import Motion, Progress
+from optax_adgd._solving.units import Chart, chart_of
 
 
 class Run(NamedTuple):
@@ -32,9 +36,15 @@ class Run(NamedTuple):
     progress: Progress
 
 
+class Checking(NamedTuple):
+    chart: Chart
+    gate: Gate
+    audit: Any  # packed
+
+
 class State(NamedTuple):
     run: Run
-    audit: Audit | None
+    checking: Checking | None
 
 
 def stepsize_of(method_state: Any) -> jax.Array | None:
@@ -55,12 +65,19 @@ class Wrapped:
             raise ValueError("`minimize` needs `method=adprox(prox)` with nothing chained to it.")
         method_state = restarts.resume(problem, fresh)
         run = Run(params, params, method_state, residual, stopping.no_progress(dtype))
-        return State(run, audit.init(problem, params) if problem.limits.checked else None)
+        if not problem.limits.checked:
+            return State(run, None)
+        chart = chart_of(restarts.origin(problem, params))
+        gate, auditing = audit.init(params, chart, problem.prox)
+        return State(run, Checking(chart, gate, self._packing(params, chart)[0](auditing)))
 
     def trial(self, state: State) -> Tree:
-        if state.audit is None:
+        if state.checking is None:
             return state.run.trial
-        return trees.where(state.audit.active, state.audit.trial, state.run.trial)
+        chart, gate, packed = state.checking
+        auditing = self._packing(state.run.accepted, chart)[1](packed)
+        probe = trees.where(gate.opening, state.run.accepted, auditing.trial)
+        return trees.where(gate.checking, probe, state.run.trial)
 
     def answer(self, state: State) -> Tree:
         return state.run.accepted
@@ -68,27 +85,40 @@ class Wrapped:
     def method_state(self, state: State) -> Any:
         return state.run.method_state
 
+    def origin(self, state: State, start: Tree) -> Tree:
+        return start
+
     def step(self, state: State, seen: Evaluation) -> tuple[State, Report]:
-        if state.audit is None:
+        if state.checking is None:
             run, report, _, stalled = self._advance(state.run, seen)
             return State(run, None), report._replace(status=stopping.at_limit(stalled))
+        chart, gate, packed = state.checking
+        pack, unpack = self._packing(state.run.accepted, chart)
+        no, running = jnp.zeros_like(gate.checking), jnp.full_like(seen.number, RUNNING)
 
-        def advance(run: Run, auditing: Audit) -> tuple[State, Report]:
-            run, report, motion, stalled = self._advance(run, seen)
-            auditing = audit.open_if_due(auditing, run.accepted, report, motion, stalled)
-            progress = run.progress.afresh(auditing.active)
-            return State(run._replace(progress=progress), auditing), report
+        def probe(carry: tuple[Gate, Any, jax.Array]) -> tuple[Gate, Any, jax.Array]:
+            stepsize = stepsize_of(state.run.method_state)
+            subject = Subject(state.run.accepted, chart, self._problem.prox, stepsize)
+            after, auditing, status = audit.step(carry[0], unpack(carry[1]), seen, subject)
+            return after, pack(auditing), status
 
-        def probe(run: Run, auditing: Audit) -> tuple[State, Report]:
-            stepsize = stepsize_of(run.method_state)
-            auditing, report = audit.step(auditing, seen, self._problem.prox, stepsize)
-            return State(run, auditing), report
+        def advance(carry: tuple[Run, Gate, Report]) -> tuple[Run, Gate, Report]:
+            run, report, motion, stalled = self._advance(carry[0], seen)
+            after = carry[1].after(report, motion, stalled)
+            return run._replace(progress=run.progress.afresh(after.checking)), after, report
 
-        return jax.lax.cond(state.audit.active, probe, advance, *state)
+        after, packed, status = when(gate.checking, probe, (gate, packed, running))
+        paused = Report(no, gate.residual, ~no, no, status)
+        run, after, report = when(~gate.checking, advance, (state.run, after, paused))
+        return State(run, Checking(chart, after, packed)), report
+
+    def _packing(self, params: Tree, chart: Chart) -> tuple[Any, Any]:
+        """The audit is carried packed, so that the method's own steps never touch its scalars."""
+        return packing(jax.eval_shape(lambda: audit.init(params, chart, self._problem.prox)[1]))
 
     def _advance(self, run: Run, seen: Evaluation) -> tuple[Run, Report, Motion, jax.Array]:
         """One update. Also gives the step that led here, and whether the method has stalled."""
-        problem, first = self._problem, seen.count == 0
+        problem, first = self._problem, seen.number == 0
         updates, state = problem.transformation().update(
             seen.grads,
             run.method_state,
@@ -117,7 +147,7 @@ class Wrapped:
             idles &= after <= before  # a growing stepsize may yet get things moving
         progress = run.progress.after(seen.value, report, motion, idles)
         # Once stalled, wait a little for a point that is not one of AdGD's spikes.
-        overdue = progress.overdue(seen.count).astype(residual.dtype)
+        overdue = progress.overdue(seen.number).astype(residual.dtype)
         calm = ~accepted | (residual <= progress.best_residual * (1 + overdue) ** 2)
         answer = trees.where(accepted | first, run.trial, run.accepted)
         new = Run(following, answer, state, run.first_residual, progress)
@@ -128,7 +158,7 @@ class Wrapped:
         for subgradient in published(run.method_state, "subgradient"):
             slope = trees.combine((1, slope), (1, subgradient))
         estimate, *sizes = norms(slope, Difference(run.trial, run.accepted), run.trial)
-        motion, first = Motion(sizes[0], sizes[1], eps), seen.count == 0
+        motion, first = Motion(sizes[0], sizes[1], eps), seen.number == 0
         if self._problem.prox is None:
             return estimate, motion
         (stepsize,) = published(run.method_state, "stepsize")

@@ -15,6 +15,7 @@ FACTORIES = {
     "adgd_accel": oa.adgd_accel,
     "adsgd": oa.adsgd,
     "adqn": oa.adqn,
+    "adqn_dense": functools.partial(oa.adqn, dense=True),
     "adprox": functools.partial(oa.adprox, identity_prox),
     "adprox_accelerated": functools.partial(oa.adprox, identity_prox, accelerate=True),
 }

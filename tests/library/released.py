@@ -41,7 +41,7 @@ def _solve(name):
 if __name__ == "__main__":
     stored = {f"state_{name}": _run(name) for name in FACTORIES}
     stored |= {f"solution_{name}": _solve(name) for name in SOLVES}
-    stored["solution_batch"] = oa.minimize_batch(rosenbrock, jnp.zeros((3, 2)), max_steps=2)
+    stored["batch"] = oa.minimize_batch(rosenbrock, jnp.zeros((3, 2)), max_steps=2)
     stored["sweep"] = oa.sweep(jax.random.uniform, 3)
     for name, content in stored.items():
         with (Path(sys.argv[1]) / f"{name}.pickle").open("xb") as file:

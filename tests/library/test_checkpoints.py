@@ -17,7 +17,17 @@ from tests.library.catalogue import FACTORIES, build, descending, loss, start
 from tests.library.helpers import assert_close, assert_identical, make_step, rosenbrock
 from tests.library.released import SOLVES
 
-SAVED = Path(__file__).parent / "saved_states" / "0.1"
+SAVED = Path(__file__).parent / "saved_states"
+NEWEST = SAVED / "0.2"
+
+
+def saved(kind):
+    """Each file of this kind with its method's name, from every release."""
+    prefix, _, suffix = kind.partition("*")
+    names = lambda path: (path.name.removeprefix(prefix).removesuffix(suffix), path)
+    paths = sorted(SAVED.glob(f"*/{kind}"))
+    ids = [str(path.relative_to(SAVED)) for path in paths]
+    return pytest.mark.parametrize(("name", "path"), list(map(names, paths)), ids=ids)
 
 
 def stepper(name):
@@ -38,41 +48,45 @@ def fresh(name):
 @pytest.mark.parametrize("name", FACTORIES)
 def test_resumes_bit_for_bit(name, tmp_path):
     advance = stepper(name)
-    saved = advance(fresh(name), 3)
+    stored = advance(fresh(name), 3)
     with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "run", saved)
+        checkpointer.save(tmp_path / "run", stored)
         checkpointer.wait_until_finished()
         from_orbax = checkpointer.restore(tmp_path / "run", fresh(name))
-    from_flax = serialization.from_bytes(fresh(name), serialization.to_bytes(saved))
+    from_flax = serialization.from_bytes(fresh(name), serialization.to_bytes(stored))
     for restored in (from_orbax, from_flax):
-        assert_identical(advance(restored, 25), advance(saved, 25))
+        assert_identical(advance(restored, 25), advance(stored, 25))
 
 
-@pytest.mark.parametrize("name", FACTORIES)
-def test_a_released_state_restores_and_continues(name):
+def test_every_method_has_a_saved_state():
+    assert {path.stem for path in SAVED.glob("*/*.msgpack")} == set(FACTORIES)
+
+
+@saved("*.msgpack")
+def test_a_released_state_restores_and_continues(name, path):
     template = {"run": fresh(name), "later_params": start()}
-    stored = serialization.msgpack_restore((SAVED / f"{name}.msgpack").read_bytes())
+    stored = serialization.msgpack_restore(path.read_bytes())
     layout = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
     assert layout(stored) == layout(serialization.to_state_dict(template))
     restored = serialization.from_state_dict(template, stored)
     assert_close(stepper(name)(restored["run"], 2)["params"], restored["later_params"], 1e-4)
 
 
-def unpickled(name):
-    return pickle.loads((SAVED / f"{name}.pickle").read_bytes())
+def unpickled(path):
+    return pickle.loads(path.read_bytes())
 
 
-@pytest.mark.parametrize("name", FACTORIES)
-def test_a_released_pickle_of_a_state_and_its_optimizer_continues(name):
-    stored = unpickled(f"state_{name}")
+@saved("state_*.pickle")
+def test_a_released_pickle_of_a_state_and_its_optimizer_continues(name, path):
+    stored = unpickled(path)
     assert jax.tree.structure(stored["run"][1]) == jax.tree.structure(fresh(name)["state"])
     step = jax.jit(make_step(descending(name, stored["optimizer"]), loss))
     assert_close(step(*step(*stored["run"]))[0], stored["later_params"], 1e-4)
 
 
-@pytest.mark.parametrize("name", SOLVES)
-def test_a_released_pickle_of_a_solution_restarts(name):
-    stored, (fun, x0, options) = unpickled(f"solution_{name}"), SOLVES[name]()
+@saved("solution_*.pickle")
+def test_a_released_pickle_of_a_solution_restarts(name, path):
+    stored, (fun, x0, options) = unpickled(path), SOLVES[name]()
     assert stored.steps == 2 and "MAX_STEPS" in repr(stored)
     assert stored.value == pytest.approx(float(fun(stored.params)), 1e-5)
     resumed = oa.minimize(fun, stored, **options)
@@ -81,15 +95,18 @@ def test_a_released_pickle_of_a_solution_restarts(name):
 
 
 def test_released_pickles_of_a_batch_and_a_sweep_open():
-    assert_close(oa.minimize_batch(rosenbrock, unpickled("solution_batch")).params, 1, 1e-3)
-    stored = unpickled("sweep")
+    batch = unpickled(SAVED / "0.1/batch.pickle")
+    assert_close(oa.minimize_batch(rosenbrock, batch).params, 1, 1e-3)
+    stored = unpickled(SAVED / "0.1/sweep.pickle")
     assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
 
 
 if __name__ == "__main__":
-    SAVED.mkdir(parents=True, exist_ok=True)
+    NEWEST.mkdir(parents=True, exist_ok=True)
     for method in FACTORIES:
-        if not (path := SAVED / f"{method}.msgpack").exists():
+        if not list(SAVED.glob(f"*/{method}.msgpack")):
             run = stepper(method)(fresh(method), 3)
             later = stepper(method)(run, 2)["params"]
-            path.write_bytes(serialization.to_bytes({"run": run, "later_params": later}))
+            (NEWEST / f"{method}.msgpack").write_bytes(
+                serialization.to_bytes({"run": run, "later_params": later})
+            )

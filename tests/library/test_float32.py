@@ -18,6 +18,7 @@ METHODS = {
     "adgd-paper-start": oa.adgd(1e-10),
     "adgd_accel": oa.adgd_accel(),
     "adqn": oa.adqn(),
+    "adqn-dense": oa.adqn(dense=True),
     "adprox": oa.adprox(identity_prox),
     "adprox-accelerated": oa.adprox(identity_prox, accelerate=True),
 }
@@ -58,7 +59,7 @@ def run(method, index, x0, scale):
 def starts(method, case):
     # Where the loss grows linearly, a coordinate that has arrived caps any gradient method's
     # stepsize while another is still far off. Only a quasi-Newton method can be asked that.
-    uneven = method in ("adqn", "adprox-accelerated") or case not in NEARLY_LINEAR
+    uneven = method in ("adqn", "adqn-dense", "adprox-accelerated") or case not in NEARLY_LINEAR
     for offset in CASES[case][1]:
         for scale in SCALES:
             for spread in [SPREAD] * uneven + [np.ones(3, np.float32)]:
@@ -81,7 +82,9 @@ def solver_loss(x, index, scale):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("method", ["adgd", "adgd_accel", "adqn", "adprox-accelerated"])
+@pytest.mark.parametrize(
+    "method", ["adgd", "adgd_accel", "adqn", "adqn-dense", "adprox-accelerated"]
+)
 def test_minimize_succeeds_only_at_the_solution(method, case):
     for x0, scale in starts(method, case):
         args = (np.int32(list(CASES).index(case)), scale)

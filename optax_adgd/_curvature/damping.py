@@ -1,0 +1,37 @@
+"""Keeping a limited-memory model from drifting along a symmetry of the loss.
+
+From large random weights, a factorization first shrinks one factor to almost nothing. The
+loss then falls most cheaply by inflating the other, which leaves the two so far out of
+balance that progress stops. Gradient descent conserves their balance; a model's long steps do
+not. Such directions have a curvature of about ``‖g‖ / ‖x‖``. So while parameters that have
+shrunk below their start grow again, a multiple of that is added to the curvature learned.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.model import Pair
+from optax_adgd._curvature.stepsize import Secant
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import inner
+from optax_adgd._numerics.trees import Tree
+
+# The multiple, for a step that grows ‖x‖ by ``_FAST`` of itself or more. A tenth of it still
+# drifts; with much more, the steps are hardly longer than gradient descent's.
+_STRENGTH, _FAST = 1000.0, 0.03
+
+
+def damped(pair: Pair, params: Tree, secant: Secant, start_norm: jax.Array) -> Pair:
+    """The pair with ``y + μ s`` for ``y``. ``params`` is the end of its step."""
+    shrunk = (secant.params_norm > 0) & (secant.params_norm < start_norm) & (pair.curvature > 0)
+    size = jnp.where(shrunk, jnp.maximum(secant.params_norm, start_norm / 2), 1)
+    growth = jnp.where(shrunk, inner(params, pair.step), 0) / size**2
+    extra = _STRENGTH * jnp.clip(growth / _FAST, 0, 1) * (secant.grad_norm / size)
+    # ‖y + μ s‖, from its parts along s and across it.
+    along = jnp.maximum(pair.curvature, 0) / jnp.where(shrunk, pair.distance, 1)
+    added = extra * pair.distance
+    return pair._replace(
+        change=trees.combine((1, pair.change), (extra, pair.step)),
+        change_norm=jnp.hypot(pair.change_norm, jnp.sqrt(added) * jnp.sqrt(added + 2 * along)),
+        curvature=pair.curvature + added * pair.distance,
+    )

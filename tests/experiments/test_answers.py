@@ -1,0 +1,77 @@
+"""The default solve on real data against certified values, and the benchmark's judging."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import optax_adgd as oa
+from experiments import problems
+from experiments.benchmarks import answers, bounded, boxes, defaults, likelihoods
+from experiments.data import named, nist
+from experiments.errors import InputError
+
+
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_nist_regressions_are_solved_and_reported_so(name, double, data_dir):
+    data = nist.read(name, data_dir)
+    squares = lambda b, x, y: jnp.sum((data.model(b, x) - y) ** 2)
+    for start in data.starts:
+        with jax.enable_x64(double):
+            sol = oa.minimize(squares, start, (data.inputs, data.targets))
+        with jax.enable_x64():
+            exact = lambda b: squares(np.array(b, float), data.inputs.copy(), data.targets.copy())
+            assert exact(data.certified_params) == pytest.approx(data.certified_sum, 1e-6)
+            assert sol.success, sol
+            assert exact(sol.params) == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
+
+
+def test_a_missing_or_cut_nist_file_is_named(data_dir, tmp_path):
+    with pytest.raises(InputError, match=r"Rat42\.dat"):
+        nist.read("Rat42", tmp_path)
+    (tmp_path / "nist").mkdir()
+    lines = (data_dir / "nist/Rat42.dat").read_text().splitlines()
+    (tmp_path / "nist/Rat42.dat").write_text("\n".join(lines[:64]))
+    with pytest.raises(InputError, match="4 of its 9"):
+        nist.read("Rat42", tmp_path)
+
+
+def test_the_default_factorizes_movielens_from_a_gaussian_start(data_dir):
+    problem = problems.factorization(named.movielens(data_dir), 10)
+    optima = json.loads((data_dir.parent / "reference/optima.json").read_text())
+    sol = oa.minimize(problem.fun, problem.x0, problem.args)
+    assert sol.success and sol.steps < 1500
+    assert sol.value == pytest.approx(optima["factorization"]["rank_10"], 1e-6)
+
+
+@pytest.mark.parametrize("name", defaults.MINIMIZERS)
+def test_a_claim_is_judged_by_the_certified_value(name, x64):
+    problem = problems.Problem("bowl", lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), ())
+    answer = defaults.MINIMIZERS[name](problem.fun, problem.x0, ())
+    assert answers.certify(problem) == pytest.approx(2)
+    assert answers.judged(answer, problem, 2.0, 1e-3)[:2] == (True, True)
+    assert answers.judged(answer, problem, 1.9, 1e-3)[:2] == (False, True)
+
+
+def test_the_tally_counts_both_kinds_of_dishonesty():
+    found = [answers.Outcome(*row) for row in [(1, 1, 4), (1, 0, 16), (0, 1, 9), (0, 1, 9)]]
+    table = answers.tally("", {("a", "float32"): found, ("a", "float64"): found[:1]})
+    assert table.rows == [["a", "2 of 4", 2, 1, pytest.approx(8), "1 of 1", 0, 0, pytest.approx(4)]]
+
+
+def test_bounded_poisson_regression_takes_no_more_than_scipy(x64):
+    case = next(bounded.problems(None, quick=True))
+    ours, scipy = boxes.evaluations_to_reach([boxes._ours(case), boxes._scipy(case, 16)])
+    assert ours <= 1.2 * scipy
+    assert boxes.evaluations_to_reach([np.array([3, 2, 1.0]), np.array([2.0])]) == [3, None]
+
+
+def test_raw_poisson_regression_in_float32():
+    with jax.enable_x64():
+        problem = next(likelihoods.problems(None, quick=True))
+        least = answers.certify(problem)
+    sol = oa.minimize(problem.fun, np.zeros(11), jax.tree.map(np.array, problem.args))
+    assert answers.judged((sol.params, 0, sol.success), problem, least, 1e-6)[:2] == (True, True)

@@ -1,0 +1,93 @@
+"""The quasi-Newton driver: its two models, and bounds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import optax_adgd as oa
+from optax_adgd._curvature import dense
+from optax_adgd._curvature.model import Lesson, Pair
+from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock
+
+
+def test_the_dense_update_is_bfgs(x64):
+    rng = np.random.default_rng(0)
+    factor, grads, root = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(5, 5))
+    model, step = dense.Dense(jnp.array(factor), jnp.zeros(5), jnp.int32(1)).aim(grads, None)
+    assert_close(step, -factor @ factor.T @ grads, 1e-12)
+    s = 0.3 * step
+    y = root @ root.T @ s
+    pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
+    yes, no = jnp.array(True), jnp.array(False)
+    new = model.learn(pair, Lesson(yes, s @ y, no, no, jnp.array(1.0)), None).factor
+    project = np.eye(5) - np.outer(s, y) / (s @ y)
+    expected = project @ factor @ factor.T @ project.T + np.outer(s, s) / (s @ y)
+    assert_close(new @ new.T, expected, 1e-10)
+
+
+def test_a_check_leaves_the_inverse_hessian(x64):
+    features, targets = regression_data()
+    factor = oa.minimize(least_squares, np.zeros(8), (features, targets)).state[0].memory.factor
+    assert_close(factor @ factor.T, np.linalg.inv(features.T @ features / len(targets)), 1e-3)
+
+
+def test_the_size_chooses_the_model():
+    model = lambda size, **options: (
+        jax.eval_shape(
+            lambda: oa.minimize(rosenbrock, np.zeros(size), **options)
+        ).state.method_state.memory
+    )
+    assert isinstance(model(20), dense.Dense) and not isinstance(model(2000), dense.Dense)
+    assert isinstance(model(2000, method=oa.adqn(dense=True)), dense.Dense)
+    assert model(20, method=oa.adqn(memory=3)).steps.shape == (3, 20)
+
+
+def test_a_dense_model_takes_no_memory_and_no_axis():
+    for options in ({"memory": 5}, {"axis_name": "d"}):
+        with pytest.raises(ValueError, match="dense=True"):
+            oa.adqn(dense=True, **options)
+
+
+def test_the_default_methods_restart_from_one_another():
+    loss = lambda p: rosenbrock(jnp.stack([p["a"], p["b"]]))
+    box = oa.prox.box(-2.0, 2.0)
+    rough = oa.minimize(loss, {"a": -1.2, "b": 1.0}, max_steps=9)
+    for options in ({"method": oa.adqn()}, {"prox": box}, {"prox": oa.prox.l1(0.0)}):
+        sol = oa.minimize(loss, oa.minimize(loss, rough, max_steps=3, **options))
+        assert sol.success
+        assert_close(sol.params, {"a": 1, "b": 1}, 1e-4)
+
+
+@pytest.mark.parametrize("size", [12, 200], ids=["dense", "limited memory"])
+def test_bounds_are_exact_and_never_crossed(size):
+    data, seen = regression_data(rows=3 * size, columns=size), []
+
+    def loss(w):
+        jax.debug.callback(lambda w: seen.append(np.array(w)), w)
+        return least_squares(w, *data)
+
+    sol = oa.minimize(loss, np.full(size, 3.0), prox=oa.prox.box(-0.3, 0.7))
+    jax.effects_barrier()
+    expected = scipy.optimize.lsq_linear(*data, bounds=(-0.3, 0.7), method="bvls", tol=1e-14)
+    assert sol.success and np.float32(-0.3) <= np.min(seen) and np.max(seen) <= np.float32(0.7)
+    assert_close(sol.params, expected.x, 1e-4)
+    on_bound = np.isin(sol.params, np.float32([-0.3, 0.7]))
+    assert on_bound.any() and (on_bound == (expected.active_mask != 0)).all()
+
+
+def test_a_box_that_never_binds_changes_nothing():
+    x0 = np.array([-1.2, 1.0])
+    free, boxed = (oa.minimize(rosenbrock, x0, prox=p) for p in (None, oa.prox.box(-10.0, 10.0)))
+    assert boxed.success and abs(boxed.steps - free.steps) <= 3
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [(lambda x: -x @ x, [1, -1]), (lambda x: x[0] - 2 * x[1], [0, 0])],
+    ids=["a maximum in a corner", "linear"],
+)
+def test_the_answer_is_a_corner(loss, expected):
+    sol = oa.minimize(loss, np.zeros(2), prox=oa.prox.box([0.0, -1.0], [1.0, 0.0]))
+    assert sol.success and sol.params.tolist() == expected
