@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.model import Pair
 from optax_adgd._curvature.stepsize import Secant
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner
+from optax_adgd._numerics.norms import products, size_terms, sums
 from optax_adgd._numerics.trees import Tree
 
 # The multiple, for a step that grows ‖x‖ by ``_FAST`` of itself or more. A tenth of it still
@@ -25,13 +25,14 @@ def damped(pair: Pair, params: Tree, secant: Secant, start_norm: jax.Array) -> P
     """The pair with ``y + μ s`` for ``y``. ``params`` is the end of its step."""
     shrunk = (secant.params_norm > 0) & (secant.params_norm < start_norm) & (pair.curvature > 0)
     size = jnp.where(shrunk, jnp.maximum(secant.params_norm, start_norm / 2), 1)
-    growth = jnp.where(shrunk, inner(params, pair.step), 0) / size**2
+    before = size_terms(trees.subtract(params, pair.step))
+    outwards, squared = sums(
+        trees.subtract(size_terms(params), before), products(pair.step, pair.step)
+    )
+    growth = jnp.where(shrunk, outwards, 0) / size
     extra = _STRENGTH * jnp.clip(growth / _FAST, 0, 1) * (secant.grad_norm / size)
-    # ‖y + μ s‖, from its parts along s and across it.
-    along = jnp.maximum(pair.curvature, 0) / jnp.where(shrunk, pair.distance, 1)
-    added = extra * pair.distance
     return pair._replace(
         change=trees.combine((1, pair.change), (extra, pair.step)),
-        change_norm=jnp.hypot(pair.change_norm, jnp.sqrt(added) * jnp.sqrt(added + 2 * along)),
-        curvature=pair.curvature + added * pair.distance,
+        change_norm=pair.change_norm + extra * pair.distance,
+        curvature=pair.curvature + extra * jnp.where(shrunk, squared, 0),
     )

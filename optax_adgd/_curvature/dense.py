@@ -35,7 +35,7 @@ class Dense(NamedTuple):
 
     def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
         step, change = flat.ravel(pair.step), flat.ravel(pair.change)
-        seen = (self.factor * change[:, None]).sum(0)  # Zᵀ y
+        seen = flat.product(change, self.factor)  # Zᵀ y
         predicted, heading_squared = sum_each([seen**2, self.heading**2])
         least = functools.reduce(jnp.minimum, [predicted, heading_squared, lesson.curvature])
         store = lesson.store & (least > 0) & jnp.isfinite(predicted + lesson.curvature)
@@ -55,19 +55,22 @@ class Dense(NamedTuple):
         projected = self.factor - step[:, None] * (across * seen)[None]
         updated = resize * projected + step[:, None] * (along * self.heading)[None]
         factor = jnp.where(store, updated, self.factor)
-        identity = jnp.eye(len(step), dtype=step.dtype)
-        return self._replace(factor=jnp.where(empty, resize * identity, factor), pairs=pairs)
+        # Shifted out of reach unless needed, so that no identity matrix is kept and read.
+        index = jnp.arange(len(step), dtype=jnp.int32)
+        on_diagonal = index[:, None] == jnp.where(empty, index, -1)[None]
+        factor = jnp.where(on_diagonal, resize, jnp.where(empty, 0, factor))
+        return self._replace(factor=factor, pairs=pairs)
 
     def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
         return self.along(self.downhill(grads), grads)
 
     def downhill(self, grads: Tree) -> jax.Array:
         """``-Zᵀ grads``: the heading of the model's step."""
-        return (self.factor * -flat.ravel(grads)[:, None]).sum(0)
+        return flat.product(-flat.ravel(grads), self.factor)
 
     def along(self, heading: jax.Array, like: Tree) -> tuple[Self, Tree]:
         """``Z heading``, as a tree."""
-        direction = (self.factor * heading[None]).sum(1)
+        direction = flat.product(self.factor, heading)
         return self._replace(heading=heading), flat.unravel(direction, trees.zeros(like, wide=True))
 
 

@@ -17,7 +17,7 @@ from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._curvature.stepsize import AdGDState, Secant
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import norms, products, sums
+from optax_adgd._numerics.norms import products, size_terms, sums
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
@@ -76,6 +76,7 @@ class Trial(NamedTuple):
     convex: jax.Array
     length: jax.Array  # of the step, and
     extent: jax.Array  # of the parameters, in the setting's metric
+    escaped: jax.Array  # whether the parameters have left the finite numbers
 
 
 class Verdict(NamedTuple):
@@ -106,30 +107,40 @@ def anchor(state: AdQNState) -> Point:
 
 
 def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Trial:
-    free, axis_name = setting.bounds.free_at(old.params, old.grads), setting.axis_name
+    free = setting.bounds.free_at(old.params, old.grads)
     step = trees.subtract(new.params, old.params)
     change, grads = free(trees.subtract(new.grads, old.grads)), free(new.grads)
-    sizes = norms(step, change, new.params, grads, axis_name=axis_name)
-    relative, unit = setting.metric(step, old.params), setting.metric(new.params, old.params)
-    terms = products(step, old.grads), products(step, change), trees.absolute(products(step, grads))
-    slope, bend, push, *squares = sums(
-        *terms, products(relative, relative), products(unit, unit), axis_name=axis_name
+    vectors = step, change, new.params, grads, setting.metric(step, old.params)
+    distance, change_norm, params_norm, grad_norm, length, slope, bend, push = sums(
+        *map(size_terms, vectors),
+        products(step, old.grads),
+        products(step, change),
+        trees.absolute(products(step, grads)),
+        axis_name=setting.axis_name,
     )
-    finite = jnp.isfinite(sizes[0]) & jnp.isfinite(sizes[1]) & jnp.isfinite(new.value)
+    finite = jnp.isfinite(distance + change_norm) & jnp.isfinite(new.value)
     finite &= jnp.isfinite(bend) | ~started
+    sizes = distance, change_norm, params_norm, grad_norm
     secant = Secant(finite, *(jnp.where(finite, size, 0) for size in sizes))
     tried = secant.moved & started
-    length, extent = map(jnp.sqrt, squares) if setting.scaled else (sizes[0], sizes[2])
     distance, change_norm, slope, bend, length = (
-        jnp.where(tried, number, 0) for number in (sizes[0], sizes[1], slope, bend, length)
+        jnp.where(tried, number, 0) for number in (distance, change_norm, slope, bend, length)
     )
-    line = decrease.line(old.value, new.value, slope, bend, tried)
-    # A change of gradient below the gradient's rounding is noise.
-    convex = tried & (bend > setting.eps * push)
     pair = Pair(step, change, distance, change_norm, bend)
     if setting.random_norm is not None:
         pair = damped(pair, new.params, secant, setting.random_norm)
-    return Trial(new, secant, tried, pair, line, convex, length, jnp.where(finite, extent, 0))
+    most = trees.size(new.params) ** 0.5 if setting.scaled else jnp.inf
+    return Trial(
+        point=new,
+        secant=secant,
+        tried=tried,
+        pair=pair,
+        line=decrease.line(old.value, new.value, slope, bend, tried),
+        convex=tried & (bend > setting.eps * push),  # less is the gradient's own rounding
+        length=length,
+        extent=jnp.minimum(secant.params_norm, most),
+        escaped=~jnp.isfinite(params_norm),
+    )
 
 
 def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
@@ -245,7 +256,7 @@ def propose(
 ) -> tuple[AdQNState, Tree]:
     """The step along ``direction``, at a length that the verdict allows."""
     measured = setting.metric(direction, state.inner.prev_params)
-    size = norms(measured, axis_name=setting.axis_name)[0]
+    size = sums(size_terms(measured), axis_name=setting.axis_name)[0]
     usable = jnp.isfinite(size) & (size > 0)
     length = jnp.where(usable, jnp.clip(size, verdict.shortest, verdict.longest), 0)
     step = trees.combine((representable(length / jnp.where(usable, size, 1)), direction))

@@ -11,6 +11,8 @@ import numpy as np
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 
+_LONGEST_FUSED = 12
+
 
 def _reals(leaf: jax.Array) -> int:
     return np.size(leaf) * (2 if jnp.iscomplexobj(leaf) else 1)
@@ -42,6 +44,16 @@ def unravel(vector: jax.Array, like: Tree) -> Tree:
 
     parts = jax.lax.split(vector, list(map(_reals, leaves))) if len(leaves) > 1 else [vector]
     return jax.tree.unflatten(treedef, map(leaf, parts, leaves))
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Of a square matrix and a vector, in either order.
+
+    A short sum fuses with its neighbours, but at 100 entries it is six times slower.
+    """
+    if len(left) > _LONGEST_FUSED:
+        return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return (left * right[None]).sum(1) if left.ndim == 2 else (left[:, None] * right).sum(0)
 
 
 def is_sharded(tree: Tree) -> bool:

@@ -186,6 +186,14 @@ def products(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(leaf, left, right)
 
 
+def size_terms(tree: Tree) -> Tree:
+    """The terms of ``Σ |x_i| / √n``: the 2-norm for even entries, but it has no squares.
+
+    So where any norm will do, this one needs no guard against overflow and no root.
+    """
+    return trees.combine((max(trees.size(tree), 1) ** -0.5, trees.absolute(tree)))
+
+
 def inner(left: Tree, right: Tree, axis_name: AxisName = None) -> jax.Array:
     """The real inner product. It can overflow where its value does."""
     return sums(products(left, right), axis_name=axis_name)[0]

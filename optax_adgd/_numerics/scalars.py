@@ -54,8 +54,16 @@ def together(tree: T, dtype: Any) -> T:
     return treedef.unflatten([vector[i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
 
 
+def _table(numbers: list[jax.Array]) -> jax.Array:
+    """Scalars of one dtype as rows of at most ``_WIDTH``, padded with zeros."""
+    rows = -(-len(numbers) // _WIDTH)
+    width = -(-len(numbers) // rows)
+    padded = numbers + [jnp.zeros_like(numbers[0])] * (rows * width - len(numbers))
+    return jnp.stack([jnp.stack(padded[k : k + width]) for k in range(0, len(padded), width)])
+
+
 def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
-    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into vectors."""
+    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into a few tables."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(example)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
@@ -64,24 +72,22 @@ def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
         if getattr(leaf, "ndim", 0) == 0 and not jnp.issubdtype(dtype, jax.dtypes.extended):
             by_dtype.setdefault("int32" if dtype == jnp.bool_ else dtype.name, []).append(index)
     groups = [
-        (dtype, indices[start : start + _WIDTH])
+        (dtype, indices[start : start + _WIDTH**2])
         for dtype, indices in by_dtype.items()
-        for start in range(0, len(indices), _WIDTH)
+        for start in range(0, len(indices), _WIDTH**2)
     ]
     packed = {index for _, group in groups for index in group}
 
     def pack(tree: T) -> Any:
         flat = treedef.flatten_up_to(tree)
-        vectors = [
-            jnp.stack([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups
-        ]
-        return vectors, [None if index in packed else leaf for index, leaf in enumerate(flat)]
+        tables = [_table([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups]
+        return tables, [None if index in packed else leaf for index, leaf in enumerate(flat)]
 
     def unpack(carry: Any) -> T:
         flat = list(carry[1])
-        for vector, (_, group) in zip(carry[0], groups, strict=True):
+        for table, (_, group) in zip(carry[0], groups, strict=True):
             for position, index in enumerate(group):
-                flat[index] = vector[position].astype(dtypes[index])
+                flat[index] = table[divmod(position, table.shape[1])].astype(dtypes[index])
         return treedef.unflatten(flat)
 
     return pack, unpack

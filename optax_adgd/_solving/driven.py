@@ -71,7 +71,9 @@ class Driven:
         return state.chart.unless(state.plain).params(state.trial, self._like)
 
     def answer(self, state: State) -> Tree:
-        return state.chart.unless(state.plain).params(state.driver.inner.prev_params, self._like)
+        inner = state.driver.inner
+        position = trees.where(inner.points > 0, inner.prev_params, state.trial)
+        return state.chart.unless(state.plain).params(position, self._like)
 
     def method_state(self, state: State) -> AdQNState:
         return state.driver
@@ -85,9 +87,8 @@ class Driven:
         started = driver.inner.points > 0
         trial = quasi_newton.measure(quasi_newton.anchor(driver), point, started, setting)
         free = setting.bounds.free_at(point.params, point.grads)
-        residual, position_norm = norms(free(chart.shaped(seen.grads)), point.params)
-        finite, escaped = trial.secant.finite, ~jnp.isfinite(position_norm)
-        report = Report(finite, residual, finite, escaped, jnp.int32(RUNNING))
+        residual, finite = norms(free(chart.shaped(seen.grads)))[0], trial.secant.finite
+        report = Report(finite, residual, finite, trial.escaped, jnp.int32(RUNNING))
         doubts = ~started & finite & state.chart.misleads(seen.grads)
         if state.check is None:
             # With no check to notice a parameter whose unit is too small, idling must tell.
@@ -105,7 +106,7 @@ class Driven:
             raw = Bounds(*(trees.multiply_each(side, state.chart.units) for side in bounds))
             bounds = trees.where(state.plain, raw, bounds)
         setting = Setting(self._eps, bounds, self._options.init_stepsize, scaled=True)
-        if isinstance(state.driver.memory, dense.Dense):
+        if isinstance(state.driver.memory, dense.Dense) or state.chart.random_norm is None:
             return setting
         exempt = state.plain if state.check is None else state.plain | state.check.active
         return setting._replace(random_norm=jnp.where(exempt, 0, state.chart.random_norm))
@@ -114,10 +115,8 @@ class Driven:
 def _in_plain_units(state: State, when: jax.Array) -> State:
     """Starts again from the last accepted point, in the caller's units."""
     inner = state.driver.inner
-    params = trees.where(
-        when, trees.multiply_each(inner.prev_params, state.chart.units), inner.prev_params
-    )
-    inner = inner._replace(prev_params=params, points=jnp.where(when, 0, inner.points))
+    params = trees.multiply_each(inner.prev_params, state.chart.units)
+    inner = inner._replace(points=jnp.where(when, 0, inner.points))
     return state._replace(
         trial=trees.where(when, params, state.trial),
         driver=state.driver._replace(inner=inner),

@@ -1,117 +1,122 @@
 """Running a queue of solves through a fixed number of vectorised lanes.
 
-A lane that finishes hands in its solution and takes the next problem. When the queue is
-empty the survivors move to fewer lanes, so that one slow problem does not keep all busy.
+Once a share of the lanes has finished, those hand in their results and take the next problems
+in one masked write. When the queue is empty, the last few go on one at a time, so that a slow
+problem does not keep all the lanes busy.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._numerics.scalars import packing
 from optax_adgd._solving import loop
-from optax_adgd._solving.loop import Carry
+from optax_adgd._solving.loop import Summary
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.progress import Bar
 from optax_adgd._solving.solution import RUNNING, Solution
 
-_NARROWING = 8
-_IDLE = -1
+Row = list[jax.Array]  # one problem's share of the batched inputs
+
+_REFILL = 4  # lanes are refilled once one in this many has finished
+_STRAGGLERS = 8  # and given up once only one in this many is busy
 
 
 class _Pool(NamedTuple):
-    rows: list[jax.Array]  # each lane's share of the batched inputs
-    carry: Carry
-    ids: jax.Array  # the problem in each lane, or _IDLE
+    ids: jax.Array  # the problem in each lane; past the end of the queue if there is none
+    carry: Any  # packed
+    held: Summary  # of each lane, kept from the step on which it finished
     taken: jax.Array  # problems that have left the queue
-    results: Solution
+    results: Summary
 
 
 def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), tree)
 
 
-def _put(tree: Any, index: jax.Array, row: Any) -> Any:
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), tree, row)
+def _put(tree: Any, index: jax.Array, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, rows)
 
 
-def _result(problem: Problem, carry: Carry) -> Solution:
-    # Keeping each method's state would make memory grow with the batch, not the lanes.
-    return dataclasses.replace(loop.finish(problem, carry), state=None)
+def _select(chosen: jax.Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(chosen, a, b), new, old)
 
 
-def run(
-    problem_of: Callable[[list[jax.Array]], Problem],
-    queue: list[jax.Array],
-    lanes: int,
-    progress: bool,
-) -> Solution:
-    """Solves ``problem_of(row)`` for each row along the leading axis of ``queue``."""
-    count, bar = len(queue[0]), Bar()
-    lanes = min(lanes, count)
-
-    def start(row: list[jax.Array]) -> Carry:
-        return loop.start(problem_of(row))
-
-    def step(row: list[jax.Array], carry: Carry) -> Carry:
-        return loop.step(problem_of(row), carry)
-
-    def finished(ids: jax.Array, carry: Carry) -> jax.Array:
-        return (ids != _IDLE) & (carry.status != RUNNING)
-
-    def hand_in(pool: _Pool, refill: bool) -> _Pool:
-        lane = jnp.argmax(finished(pool.ids, pool.carry))
-        result = _result(problem_of(_take(pool.rows, lane)), _take(pool.carry, lane))
-        pool = pool._replace(results=_put(pool.results, pool.ids[lane], result))
-        if progress:
-            done = pool.taken - jnp.sum(pool.ids != _IDLE, dtype=jnp.int32) + 1
-            bar.report("problem", done, count, result.value, result.residual, done == count)
-        if not refill:
-            return pool._replace(ids=pool.ids.at[lane].set(_IDLE))
-        more, row = pool.taken < count, _take(queue, jnp.minimum(pool.taken, count - 1))
-        return pool._replace(
-            rows=_put(pool.rows, lane, row),
-            carry=_put(pool.carry, lane, start(row)),
-            ids=pool.ids.at[lane].set(jnp.where(more, pool.taken, _IDLE)),
-            taken=pool.taken + more.astype(jnp.int32),
-        )
-
-    def work_until(pool: _Pool, survivors: int, refill: bool) -> _Pool:
-        # Idle lanes step on too. Nothing reads them, and masking would copy their state.
-        def advance(pool: _Pool) -> _Pool:
-            carry = jax.lax.while_loop(
-                lambda carry: ~finished(pool.ids, carry).any(),
-                lambda carry: _each_lane(step, pool.rows, carry),
-                pool.carry,
-            )
-            return jax.lax.while_loop(
-                lambda pool: finished(pool.ids, pool.carry).any(),
-                lambda pool: hand_in(pool, refill),
-                pool._replace(carry=carry),
-            )
-
-        return jax.lax.while_loop(lambda pool: (pool.ids != _IDLE).sum() > survivors, advance, pool)
-
-    rows = _take(queue, slice(lanes))
-    carry = _each_lane(start, rows)
-    results = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)),
-        _result(problem_of(_take(rows, 0)), _take(carry, 0)),
-    )
-    pool = _Pool(rows, carry, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes), results)
-    fewer = lanes // _NARROWING
-    pool = work_until(pool, fewer, refill=count > lanes)
-    if fewer:
-        busy = jnp.argsort(pool.ids == _IDLE)[:fewer]
-        rows, carry, ids = _take((pool.rows, pool.carry, pool.ids), busy)
-        pool = work_until(pool._replace(rows=rows, carry=carry, ids=ids), 0, refill=False)
-    return pool.results
+def _blanks(count: int, like: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.full_like(x, 0, shape=(count, *x.shape)), like)
 
 
 def _each_lane(function: Callable[..., Any], *args: Any) -> Any:
     """``vmap``, except that a single lane keeps its real branches and unbatched kernels."""
     if len(jax.tree.leaves(args)[0]) > 1:
         return jax.vmap(function)(*args)
-    return jax.tree.map(lambda leaf: leaf[None], function(*_take(args, 0)))
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], args)))
+
+
+def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: bool) -> Solution:
+    """Solves ``problem_of(row)`` for each row along the leading axis of ``queue``."""
+    count, bar = len(queue[0]), Bar()
+    lanes, one_row = min(lanes, count), _take(queue, 0)
+    start = jax.jit(lambda row: loop.start(problem_of(row)))  # so that it is traced once
+    pack, unpack = packing(jax.eval_shape(start, one_row))
+
+    def step(row: Row, packed: Any) -> tuple[Any, Summary]:
+        carry = loop.step(problem_of(row), unpack(packed))
+        return pack(carry), loop.summary(problem_of(row), carry)
+
+    def busy(pool: _Pool) -> jax.Array:
+        return (pool.ids < count) & (pool.held.status == RUNNING)
+
+    def refill(pool: _Pool) -> _Pool:
+        vacant = ~busy(pool)
+        ids = jnp.where(vacant, pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1, pool.ids)
+        fresh = _each_lane(lambda row: pack(start(row)), _take(queue, ids))
+        return pool._replace(
+            ids=ids,
+            carry=_select(vacant, fresh, pool.carry),
+            held=pool.held._replace(status=jnp.full_like(pool.held.status, RUNNING)),
+            taken=jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count),
+        )
+
+    def work(pool: _Pool) -> _Pool:
+        pool = refill(pool)
+        rows = _take(queue, pool.ids)
+        fewest = jnp.where(
+            pool.taken < count, lanes - max(lanes // _REFILL, 1), lanes // _STRAGGLERS
+        )
+
+        # Finished lanes step on too. Nothing reads them, and masking would copy their state.
+        def advance(pool: _Pool) -> _Pool:
+            carry, now = _each_lane(step, rows, pool.carry)
+            return pool._replace(carry=carry, held=_select(busy(pool), now, pool.held))
+
+        pool = jax.lax.while_loop(lambda pool: busy(pool).sum() > fewest, advance, pool)
+        report(pool.taken - busy(pool).sum(), _take(pool.held, jnp.argmin(busy(pool))))
+        return pool._replace(results=_put(pool.results, pool.ids, pool.held))
+
+    def finish_one(pool: _Pool) -> _Pool:
+        lane = jnp.argmax(busy(pool))
+        problem = problem_of(_take(queue, pool.ids[lane]))
+        carry = loop.iterate(problem, unpack(_take(pool.carry, lane)), lambda _: None)
+        result = loop.summary(problem, carry)
+        report(count - busy(pool).sum() + 1, result)
+        results = _put(pool.results, pool.ids[lane], result)
+        return pool._replace(ids=pool.ids.at[lane].set(count), results=results)
+
+    def report(done: jax.Array, latest: Summary) -> None:
+        if progress:
+            bar.report(
+                "problem", done, count, latest.last.value, latest.last.residual, done == count
+            )
+
+    carry, held = jax.eval_shape(
+        lambda row: (pack(start(row)), loop.summary(problem_of(row), start(row))), one_row
+    )
+    nobody, zero = jnp.full(lanes, count, jnp.int32), jnp.int32(0)
+    pool = _Pool(nobody, _blanks(lanes, carry), _blanks(lanes, held), zero, _blanks(count, held))
+    pool = jax.lax.while_loop(lambda pool: pool.taken < count, work, pool)
+    if lanes >= _STRAGGLERS:
+        pool = jax.lax.while_loop(lambda pool: busy(pool).any(), finish_one, pool)
+    return jax.vmap(Summary.solution)(pool.results)

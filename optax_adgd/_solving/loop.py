@@ -1,5 +1,6 @@
-"""One solve as ``start``, ``step`` and ``finish``: one evaluation a step, in one loop."""
+"""One solve as ``start``, ``step`` and ``summary``: one evaluation a step, in one loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -98,31 +99,50 @@ def step(problem: Problem, carry: Carry) -> Carry:
     return new._replace(history=history.record(new.history, _entry(problem, new, count)))
 
 
-def finish(problem: Problem, carry: Carry) -> Solution:
-    stepper, (value, residual, aux) = _stepper(problem), carry.accepted
-    steps, record = carry.evaluations - 1, carry.history
-    if record is not None:
-        record = history.finish(record, _entry(problem, carry, steps))
-    origin = stepper.origin(carry.state, restarts.origin(problem, _first_params(problem)))
-    restart = Restart(stepper.method_state(carry.state), carry.initial_residual, None, origin)
-    params = stepper.answer(carry.state)
-    return Solution(params, value, residual, steps, carry.status, aux, record, restart)
+class Summary(NamedTuple):
+    """What a solution is made of, less the method's state."""
+
+    params: Tree
+    last: History  # the entry of the last step
+    aux: Any
+    status: jax.Array
+    history: History | None
+
+    def solution(self, restart: Restart | None = None) -> Solution:
+        last, record = self.last, self.history and history.finish(self.history, self.last)
+        fields = last.value, last.residual, last.step, self.status, self.aux, record
+        return Solution(self.params, *fields, restart)
+
+
+def summary(problem: Problem, carry: Carry) -> Summary:
+    params = _stepper(problem).answer(carry.state)
+    last = _entry(problem, carry, carry.evaluations - 1)
+    last = last if problem.history else last._replace(stepsize=None)
+    return Summary(params, last, carry.accepted.aux, carry.status, carry.history)
+
+
+def iterate(problem: Problem, first: Carry, after_step: Callable[[Carry], None]) -> Carry:
+    pack, unpack = packing(first)
+
+    def body(packed: Any) -> Any:
+        carry = step(problem, unpack(packed))
+        after_step(carry)
+        return pack(carry)
+
+    running = lambda packed: unpack(packed).status == RUNNING
+    return unpack(jax.lax.while_loop(running, body, pack(first)))
 
 
 def solve(problem: Problem) -> Solution:
-    bar = Bar()
+    bar, stepper = Bar(), _stepper(problem)
 
-    def report(carry: Carry, done: bool) -> Carry:
+    def report(carry: Carry, done: bool = False) -> None:
         if problem.progress:
             point, limit = carry.accepted, problem.limits.max_steps
             bar.report("step", carry.evaluations - 1, limit, point.value, point.residual, done)
-        return carry
 
-    first = start(problem)
-    pack, unpack = packing(first)
-    final = jax.lax.while_loop(
-        lambda packed: unpack(packed).status == RUNNING,
-        lambda packed: pack(report(step(problem, unpack(packed)), done=False)),
-        pack(first),
-    )
-    return finish(problem, report(unpack(final), done=True))
+    final = iterate(problem, start(problem), report)
+    report(final, done=True)
+    origin = stepper.origin(final.state, restarts.origin(problem, _first_params(problem)))
+    restart = Restart(stepper.method_state(final.state), final.initial_residual, None, origin)
+    return summary(problem, final).solution(restart)

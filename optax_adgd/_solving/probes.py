@@ -181,7 +181,7 @@ def _stiffened(trial: Trial, site: Site, curvature: jax.Array, needed: jax.Array
     """The pair with a spring along its step, which brings it up to ``curvature``."""
     pair, sizes = trial.pair, trees.sizes(site.params)
     spring = trees.divide_each(trees.divide_each(pair.step, sizes), sizes)
-    strength = (curvature - pair.curvature) / jnp.where(needed, trial.length**2, 1)
+    strength = (curvature - pair.curvature) / jnp.where(needed, inner(pair.step, spring), 1)
     change = trees.combine((1, pair.change), (jnp.where(needed, strength, 0), spring))
     return pair._replace(change=change, curvature=jnp.where(needed, curvature, pair.curvature))
 

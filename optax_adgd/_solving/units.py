@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import inner, products, sums
+from optax_adgd._numerics.norms import products, size_terms, sums
 from optax_adgd._numerics.scalars import exponent, power_of_two
 from optax_adgd._numerics.trees import Tree
 
@@ -51,8 +51,8 @@ class Chart(NamedTuple):
 
     units: Tree
     origin: Tree  # the start, in working coordinates
-    random_norm: jax.Array  # its norm if it looks random, else 0
-    skew: Tree  # each unit's exponent, less their mean
+    random_norm: jax.Array | None  # its norm if it looks random, else 0
+    skew: Tree  # each unit's exponent, less their mean; None for few parameters
 
     def misleads(self, grads: Tree) -> jax.Array:
         """Whether the gradient is clearly more even in the caller's units than in these.
@@ -60,6 +60,8 @@ class Chart(NamedTuple):
         A parameter of small units has a large gradient. One that is merely close to 0, in a
         warm start for example, has not.
         """
+        if self.skew is None:
+            return jnp.array(False)
         known = jax.tree.map(lambda g: (g != 0).astype(g.real.dtype), self.shaped(grads))
         orders = jax.tree.map(exponent, trees.absolute(self.shaped(grads)))
         both = products(known, trees.combine((2, orders), (1, self.skew)))
@@ -73,7 +75,7 @@ class Chart(NamedTuple):
         """The caller's own units if ``plain``."""
         units = trees.where(plain, jax.tree.map(jnp.ones_like, self.units), self.units)
         origin = trees.where(plain, trees.multiply_each(self.origin, self.units), self.origin)
-        return Chart(units, origin, jnp.where(plain, 0, self.random_norm), self.skew)
+        return Chart(units, origin, self.random_norm, self.skew)
 
     def shaped(self, tree: Tree) -> Tree:
         """A tree like the parameters, laid out like the working coordinates."""
@@ -104,7 +106,9 @@ def chart_of(start: Tree) -> Chart:
     shaped = jax.tree.map(trees.widen, start) if flat.is_sharded(start) else flat.ravel(start)
     units, random = _units_of(shaped)
     origin = trees.divide_each(shaped, units)
-    random_norm = jnp.sqrt(jnp.where(random, inner(origin, origin), 0))
+    random_norm = jnp.where(random, sums(size_terms(origin))[0], 0)
+    if trees.size(units) <= _FEW:  # a dense model soon learns what they got wrong
+        return Chart(units, origin, None, None)
     orders = jax.tree.map(exponent, units)
     mean = sums(orders)[0] / max(trees.size(units), 1)
     skew = jax.tree.map(lambda order: order - mean.astype(order.dtype), orders)
