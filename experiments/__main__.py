@@ -24,11 +24,19 @@ _OTHERS = {
     "optimizers": "adsgd against Adam, Prodigy, DoG and tuned SGD on small networks",
     "bench-update": "the cost of an update against SGD, Adam and Prodigy",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
-    "bench-solve": "minimize and minimize_batch against L-BFGS libraries",
+    "bench-solve": "minimize against L-BFGS libraries",
+    "bench-batch": "minimize_batch against the best batched form of each library",
+    "bench-size": "a solve's cost against parameters, leaves, problems and devices",
     "bench-prox": "proximal solves against JAXopt and scikit-learn",
 }
-_SOLVER_BENCHMARKS = {"bench-answers": "answers", "bench-solve": "single", "bench-prox": "proximal"}
-_FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox"}
+_SOLVER_BENCHMARKS = {
+    "bench-answers": "answers",
+    "bench-solve": "single",
+    "bench-batch": "batched",
+    "bench-size": "sizes",
+    "bench-prox": "proximal",
+}
+_FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox", "bench-batch"}
 _NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
 
 

@@ -78,9 +78,7 @@ def _nist(directory: Path | None, quick: bool) -> Outcomes:
 def certify(problem: Problem) -> float:
     """The least value, by SciPy's trust-region Newton method with the exact Hessian."""
     functions = problem.fun, jax.grad(problem.fun), jax.hessian(problem.fun)
-    value, grad, hessian = (
-        lambda x, f=jax.jit(f): np.array(f(x, *problem.args)) for f in functions
-    )
+    value, grad, hessian = (defaults.on_host(f, problem.x0, problem.args) for f in functions)
     return float(
         scipy.optimize.minimize(
             value, problem.x0, jac=grad, hess=hessian, method="trust-exact", tol=1e-11

@@ -30,7 +30,7 @@ def _ours(case: Bounded) -> np.ndarray:
     _, fun, x0, args, *_ = case.problem
     box, budget = oa.prox.box(*_sides(case)), MAX_STEPS
     sol = oa.minimize(fun, x0, args, prox=box, max_steps=budget, history=budget + 1)
-    return np.array(sol.history.value if sol.success else [np.inf])
+    return np.array(sol.history.value if sol.success and sol.history else [np.inf])
 
 
 def _scipy(case: Bounded, pairs: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def _tolerance(x0: jax.Array) -> float:
     return 1e-8 if x0.dtype == np.float64 else 1e-5
 
 
-def _on_host(function: Callable[..., Any], x0: jax.Array, args: Any) -> Callable[..., Any]:
+def on_host(function: Callable[..., Any], x0: jax.Array, args: Any) -> Callable[..., Any]:
     compiled = jax.jit(function)
     wide = lambda array: np.asarray(array, float)
     return lambda x: jax.tree.map(wide, compiled(np.asarray(x, x0.dtype), *args))
@@ -40,7 +40,7 @@ def ours(fun: Objective, x0: jax.Array, args: Any) -> Answer:
 
 
 def _scipy(method: str, fun: Objective, x0: jax.Array, args: Any) -> Answer:
-    oracle = _on_host(jax.value_and_grad(fun), x0, args)
+    oracle = on_host(jax.value_and_grad(fun), x0, args)
     with warnings.catch_warnings(action="ignore"):
         result = scipy.optimize.minimize(
             oracle, np.asarray(x0, float), jac=True, method=method, options={"maxiter": BUDGET}
@@ -49,7 +49,7 @@ def _scipy(method: str, fun: Objective, x0: jax.Array, args: Any) -> Answer:
 
 
 def _migrad(fun: Objective, x0: jax.Array, args: Any) -> Answer:
-    value, grad = _on_host(fun, x0, args), _on_host(jax.grad(fun), x0, args)
+    value, grad = on_host(fun, x0, args), on_host(jax.grad(fun), x0, args)
     with warnings.catch_warnings(action="ignore"):
         fit = iminuit.Minuit(value, np.asarray(x0, float), grad=grad).migrad(BUDGET)
     return np.array(fit.values), fit.nfcn, fit.valid
@@ -74,7 +74,7 @@ def _unpacking(fun: Objective, x: jax.Array, args: Any) -> jax.Array:
 
 
 def _least_squares(residuals: Objective, x0: jax.Array, args: Any) -> Answer:
-    values, slopes = _on_host(residuals, x0, args), _on_host(jax.jacfwd(residuals), x0, args)
+    values, slopes = on_host(residuals, x0, args), on_host(jax.jacfwd(residuals), x0, args)
     with warnings.catch_warnings(action="ignore"):
         result = scipy.optimize.least_squares(
             values, np.asarray(x0, float), slopes, max_nfev=BUDGET

@@ -1,15 +1,16 @@
 """Every smooth solver behind one signature, stopping when ``‖g‖ <= tolerance``.
 
-Each returns the parameters, the evaluations, and
-whether it claims success.
+Each returns the parameters, the evaluations, and whether it claims success.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optax
 import optimistix
@@ -24,6 +25,7 @@ with warnings.catch_warnings():
 MAX_STEPS = 3000
 PAIRS = 16  # as many as ours keeps
 OURS = "optax_adgd"
+CHECKED = "optax_adgd, default tolerances"
 Answer = tuple[Any, Any, Any]
 Objective = Callable[..., jax.Array]
 
@@ -43,10 +45,14 @@ def optax_lbfgs(
         x, state, calls = carry
         value, grad = optax.value_and_grad_from_state(value_fn)(x, state=state)
         updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=value_fn)
-        return x + updates, state, calls + optax.tree.get(state, "num_linesearch_steps")
+        return (
+            optax.apply_updates(x, updates),
+            state,
+            calls + optax.tree.get(state, "num_linesearch_steps"),
+        )
 
     def residual(state: Any) -> jax.Array:
-        return jnp.linalg.norm(optax.tree.get(state, "grad"))
+        return optax.tree.norm(optax.tree.get(state, "grad"))
 
     def goes_on(carry: Any) -> jax.Array:
         return (carry[2] == 1) | ((residual(carry[1]) > tolerance) & (carry[2] < budget))
@@ -55,17 +61,20 @@ def optax_lbfgs(
     return x, calls, residual(state) <= tolerance
 
 
-def _optimistix(base: Any) -> Callable[..., Answer]:
+def _optimistix(base: Any, **settings: Any) -> Callable[..., Answer]:
+    fits = base is optimistix.LevenbergMarquardt
+
     class ByGradient(base):
         """Optimistix stops on the step's length. This gives it everyone else's test."""
 
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-            small = jnp.linalg.norm(state.f_info.grad) <= options["tolerance"]
+            grad = 2 * state.f_info.compute_grad() if fits else state.f_info.grad
+            small = jnp.linalg.norm(grad) <= options["tolerance"]
             return ~state.first_step & small, optimistix.RESULTS.successful
 
     def solve(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
-        sol: Any = optimistix.minimise(
-            lambda x, args: fun(x, *args), ByGradient(0.0, 0.0), x0, args,
+        sol: Any = (optimistix.least_squares if fits else optimistix.minimise)(
+            lambda x, args: fun(x, *args), ByGradient(0.0, 0.0, **settings), x0, args,
             options={"tolerance": tolerance}, max_steps=MAX_STEPS, throw=False,
         )  # fmt: skip
         return sol.value, sol.stats["num_steps"], sol.result == optimistix.RESULTS.successful
@@ -73,14 +82,22 @@ def _optimistix(base: Any) -> Callable[..., Answer]:
     return solve
 
 
-def jaxopt_lbfgs(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
-    solver = jaxopt.LBFGS(
-        lambda x: fun(x, *args), maxiter=MAX_STEPS, implicit_diff=False, verbose=False
-    )
-    goes_on = lambda c: (c.state.error > tolerance) & (c.state.num_fun_eval < MAX_STEPS)
-    first = jaxopt.OptStep(x0, solver.init_state(x0))
-    x, state = jax.lax.while_loop(goes_on, lambda carry: solver.update(*carry), first)
-    return x, state.num_fun_eval, state.error <= tolerance
+def levenberg_marquardt(normal: bool) -> Callable[..., Answer]:
+    """Takes the residuals in place of the loss. ``normal`` trades QR's accuracy for speed."""
+    linear = lineax.Normal(lineax.Cholesky()) if normal else lineax.QR()
+    return _optimistix(optimistix.LevenbergMarquardt, linear_solver=linear)
+
+
+def jaxopt_lbfgs(
+    fun: Objective, x0: Any, args: Any, tolerance: Any, pairs: int = 10, bounds: Any = None
+) -> Answer:
+    """Counts the points that it evaluates. Its own count has repeats, which XLA merges."""
+    kind, more = (jaxopt.LBFGS, ()) if bounds is None else (jaxopt.LBFGSB, (bounds,))
+    solver = kind(lambda x: fun(x, *args), history_size=pairs, implicit_diff=False, verbose=False)
+    goes_on = lambda c: (c.state.error > tolerance) & (c.state.num_linesearch_iter < MAX_STEPS)
+    first = jaxopt.OptStep(x0, solver.init_state(x0, *more))
+    x, state = jax.lax.while_loop(goes_on, lambda carry: solver.update(*carry, *more), first)
+    return x, state.num_linesearch_iter + 1, state.error <= tolerance
 
 
 def scipy_lbfgsb(
@@ -114,10 +131,21 @@ def scipy_lbfgsb(
     return result.x.reshape(x0.shape).astype(x0.dtype), calls, False
 
 
-JAX_SOLVERS: dict[str, Callable[..., Answer]] = {
-    OURS: ours,
+def ours_checked(
+    fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS
+) -> Answer:
+    """With default tolerances, so it ignores the common one and checks its answer."""
+    sol = oa.minimize(fun, x0, args, max_steps=budget)
+    return sol.params, sol.steps + 1, sol.success
+
+
+JAX_PEERS: dict[str, Callable[..., Answer]] = {
     "optax.lbfgs": optax_lbfgs,
+    f"optax.lbfgs, {PAIRS} pairs": functools.partial(optax_lbfgs, pairs=PAIRS),
     "Optimistix BFGS": _optimistix(optimistix.BFGS),
     "Optimistix L-BFGS": _optimistix(optimistix.LBFGS),
+    f"Optimistix L-BFGS, {PAIRS} pairs": _optimistix(optimistix.LBFGS, history_length=PAIRS),
     "JAXopt L-BFGS": jaxopt_lbfgs,
+    f"JAXopt L-BFGS, {PAIRS} pairs": functools.partial(jaxopt_lbfgs, pairs=PAIRS),
 }
+JAX_SOLVERS: dict[str, Callable[..., Answer]] = {OURS: ours, **JAX_PEERS}

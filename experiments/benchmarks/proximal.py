@@ -111,21 +111,27 @@ def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, C
     return forms
 
 
-def _scikit_learn(case: Case, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
-    """Coordinate descent: its own for the lasso, and LIBLINEAR's for logistic regression."""
-    if case.kind == "lasso":
-        return lasso_path(
-            case.features, case.targets, alphas=strengths, tol=tolerance, max_iter=10**5
-        )[1].T
-    options = {
-        "l1_ratio": 1,
-        "solver": "liblinear",
-        "fit_intercept": False,
-        "tol": tolerance,
-        "random_state": 0,
+def _scikit_learn(case: Case) -> list[Callable[..., np.ndarray]]:
+    """Its forms: coordinate descent, and for a logistic path also SAGA, which can warm-start."""
+
+    def lasso(strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
+        options = {"alphas": strengths, "tol": tolerance, "max_iter": 10**5}
+        return lasso_path(case.features, case.targets, **options)[1].T
+
+    def logistic(solver: str, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
+        model = LogisticRegression(
+            l1_ratio=1, solver=solver, fit_intercept=False, tol=tolerance, random_state=0,
+            warm_start=solver == "saga", max_iter=10**4 if solver == "saga" else 100,
+        )  # fmt: skip
+        fits = (model.set_params(C=1 / (s * len(case.targets))) for s in strengths)
+        return np.array([fit.fit(case.features, case.targets).coef_[0].copy() for fit in fits])
+
+    solvers = ["liblinear", "saga"][: 1 + (len(case.strengths) > 1)]
+    forms: dict[str, list[Any]] = {
+        "lasso": [lasso],
+        "logistic": [functools.partial(logistic, s) for s in solvers],
     }
-    models = (LogisticRegression(C=1 / (s * len(case.targets)), **options) for s in strengths)
-    return np.array([model.fit(case.features, case.targets).coef_[0] for model in models])
+    return list(forms.get(case.kind, []))
 
 
 def _measure(case: Case) -> list[Any]:
@@ -159,18 +165,29 @@ def _measure(case: Case) -> list[Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         ladder = 10.0 ** -np.arange(2, 11)
-        sklearn = (
-            None
-            if case.kind == "box"
-            else 1e3 * seconds(functools.partial(_scikit_learn, case), ladder)
+        sklearn = min(
+            (1e3 * seconds(form, ladder) for form in _scikit_learn(case)), default="not run"
         )
-    return [*row, row[3] / row[1], sklearn]
+    default = compiled(
+        _jax_forms(case.kind, x0, False)["ours"]["warm starts"], strengths, data, None
+    )[0]
+    checked = seconds(lambda strengths, data, _: default(strengths, data, None), np.zeros(1))
+    return [*row, row[3] / row[1], sklearn, 1e3 * checked]
 
 
 def run(directory: Path | None, quick: bool) -> Result:
     rows = [_measure(case) for case in tqdm(list(_cases(directory, quick)))]
     title = f"Speed-up on JAXopt: {geometric_mean(row[5] for row in rows):.1f} in geometric mean"
-    columns = ["problem", "our ms", "form", "JAXopt ms", "form", "speed-up", "scikit-learn ms"]
+    columns = [
+        "problem",
+        "our ms",
+        "form",
+        "JAXopt ms",
+        "form",
+        "speed-up",
+        "scikit-learn ms",
+        "our ms, default tolerances",
+    ]
     return Result(
         {"accuracy": _ACCURACY, "dtype": "float64", "quick": quick},
         [],

@@ -1,7 +1,7 @@
 """One smooth problem at a time: solved count, evaluations, run time and compile time."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +14,16 @@ from tqdm import tqdm
 
 import optax_adgd as oa
 from experiments import problems
-from experiments.benchmarks import batched, classic, peers
+from experiments.benchmarks import classic, peers
 from experiments.benchmarks.likelihoods import poisson_loss
-from experiments.benchmarks.peers import JAX_SOLVERS, OURS
+from experiments.benchmarks.peers import CHECKED, JAX_PEERS, JAX_SOLVERS, OURS, PAIRS
 from experiments.benchmarks.timing import compiled, geometric_mean, timed
 from experiments.data import named
 from experiments.problems import Problem
 from experiments.results import Curve, Panel, Result, Table
 
-SCIPY = "SciPy L-BFGS-B"
-_SOLVERS = [*JAX_SOLVERS, SCIPY]
+_SCIPY = {"SciPy L-BFGS-B": 10, f"SciPy L-BFGS-B, {PAIRS} pairs": PAIRS}
+_SOLVERS = [OURS, CHECKED, *JAX_PEERS, *_SCIPY]
 _RTOL = {"float32": 1e-4, "float64": 1e-6}
 _LARGEST_REFERENCE = 1e3  # caps ‖g⁰‖, or a steep start would make the test trivial
 _MOST_DENSE = 2000  # parameters, for BFGS's full matrix
@@ -79,15 +79,17 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
         return Outcome(solved, bool(answer[2]), int(answer[1]), seconds, compile_seconds)
 
     outcomes = {}
-    for name, solver in JAX_SOLVERS.items():
+    for name, solver in (JAX_SOLVERS | {CHECKED: peers.ours_checked}).items():
         if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE:
             executable, seconds = compiled(
                 functools.partial(solver, problem.fun), x0, args, tolerance
             )
             outcomes[name] = outcome(*timed(executable, x0, args, tolerance), seconds)
-    outcomes[SCIPY] = outcome(
-        *timed(peers.scipy_lbfgsb, oracle, x0, args, tolerance), oracle_compile
-    )
+    if outcomes[CHECKED].claimed and not outcomes[CHECKED].solved:  # its claim is not this test
+        outcomes[CHECKED] = outcomes[CHECKED]._replace(claimed=False)
+    for name, pairs in _SCIPY.items():
+        solve = functools.partial(peers.scipy_lbfgsb, pairs=pairs)
+        outcomes[name] = outcome(*timed(solve, oracle, x0, args, tolerance), oracle_compile)
 
     def evaluations_alone(x: Any, args: Any) -> Any:
         def step(_: int, carry: Any) -> Any:
@@ -113,35 +115,37 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
     )
 
 
-def _ratios(case: Case) -> tuple[float | None, float | None, float]:
-    """Evaluations over SciPy's, the fastest JAX peer's time over ours, and compile time."""
-    ours, scipy = case.outcomes[OURS], case.outcomes[SCIPY]
-    rivals = [
-        o.seconds for name, o in case.outcomes.items() if o.solved and name not in (OURS, SCIPY)
-    ]
-    return (
-        ours.evaluations / scipy.evaluations if ours.solved and scipy.solved else None,
-        min(rivals) / ours.seconds if ours.solved and rivals else None,
-        ours.compile_seconds / case.outcomes["optax.lbfgs"].compile_seconds,
-    )
+def _ratios(case: Case) -> tuple[float | None, ...]:
+    """Evaluations over SciPy's; then the speed-up and the compile time, for both our forms."""
+
+    def best(names: Iterable[str], field: str) -> float | None:
+        found = [case.outcomes[name] for name in names if name in case.outcomes]
+        return min((getattr(outcome, field) for outcome in found if outcome.solved), default=None)
+
+    def over(above: float | None, below: float | None) -> float | None:
+        return above / below if above and below else None
+
+    ratios = [over(best([OURS], "evaluations"), best(_SCIPY, "evaluations"))]
+    for form in (OURS, CHECKED):
+        ratios.append(over(best(JAX_PEERS, "seconds"), best([form], "seconds")))
+        ratios.append(
+            case.outcomes[form].compile_seconds / case.outcomes["optax.lbfgs"].compile_seconds
+        )
+    return tuple(ratios)
 
 
 def _summary(title: str, cases: list[Case]) -> list[Any]:
-    evaluations, speed, compile_time = (
-        [r for r in x if r] for x in zip(*map(_ratios, cases), strict=True)
-    )
+    evaluations, *others = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
     outside = f"{100 * np.median([case.outside_share for case in cases]):.0f}%"
-    means = geometric_mean(speed), geometric_mean(compile_time)
-    return [title, geometric_mean(evaluations), max(evaluations, default=None), *means, outside]
+    worst = max(evaluations, default=None)
+    return [title, geometric_mean(evaluations), worst, *map(geometric_mean, others), outside]
 
 
 def _solver_row(name: str, cases: list[Case]) -> list[Any]:
     pairs = [(c.outcomes[name], c.outcomes[OURS]) for c in cases if name in c.outcomes]
     shared = [(theirs, ours) for theirs, ours in pairs if theirs.solved and ours.solved]
-    solved = [
-        sum(c.outcomes[name].solved for c in cases if name in c.outcomes and c.dtype == d)
-        for d in _RTOL
-    ]
+    ran = [[c.outcomes[name] for c in cases if name in c.outcomes and c.dtype == d] for d in _RTOL]
+    solved = [f"{sum(outcome.solved for outcome in found)} of {len(found)}" for found in ran]
     return [
         name,
         *solved,
@@ -157,10 +161,13 @@ def _profile(cases: list[Case], field: str, title: str) -> Panel:
         outcome = case.outcomes.get(name)
         return getattr(outcome, field) if outcome and outcome.solved else np.inf
 
-    costs = np.array([[cost(case, name) for name in _SOLVERS] for case in cases])
+    names = [
+        name for name in _SOLVERS if name in (OURS, CHECKED, "Optimistix BFGS") or "pairs" in name
+    ]
+    costs = np.array([[cost(case, name) for name in names] for case in cases])
     best, factors = np.minimum(costs.min(1, keepdims=True), 1e100), np.geomspace(1, 100, 150)
     shares = (costs <= factors[:, None, None] * best).mean(1)
-    curves = [Curve(name, factors, share) for name, share in zip(_SOLVERS, shares.T, strict=True)]
+    curves = [Curve(name, factors, share) for name, share in zip(names, shares.T, strict=True)]
     return Panel(title, "factor of the best", "share of problems solved", curves, "log", "linear")
 
 
@@ -176,7 +183,7 @@ def run(directory: Path | None, quick: bool) -> Result:
     def cell(case: Case, name: str) -> str:
         o = case.outcomes.get(name)
         return (
-            "-"
+            "not run"
             if o is None
             else f"{o.evaluations}, {1e3 * o.seconds:.3g}"
             if o.solved
@@ -194,10 +201,12 @@ def run(directory: Path | None, quick: bool) -> Result:
             f"Geometric means (problems that adgd() solved and the default did not: {only_adgd})",
             [
                 "problems",
-                "evaluations / SciPy's",
+                "evaluations / SciPy's fewer",
                 "worst",
                 "speed-up on the fastest JAX peer",
                 "compile time / optax.lbfgs's",
+                "speed-up, default tolerances",
+                "compile, default tolerances",
                 "median time outside the objective",
             ],
             [_summary(title, group) for title, group in groups.items()],
@@ -223,4 +232,4 @@ def run(directory: Path | None, quick: bool) -> Result:
     ]
     panels = [_profile(cases, "evaluations", "Evaluations"), _profile(cases, "seconds", "Run time")]
     settings = {"rtol": _RTOL, "max_evaluations": peers.MAX_STEPS, "seed": 0, "quick": quick}
-    return Result(settings, panels, [*tables, batched.run(quick)])
+    return Result(settings, panels, tables)

@@ -25,14 +25,16 @@ def damped(pair: Pair, params: Tree, secant: Secant, start_norm: jax.Array) -> P
     """The pair with ``y + μ s`` for ``y``. ``params`` is the end of its step."""
     shrunk = (secant.params_norm > 0) & (secant.params_norm < start_norm) & (pair.curvature > 0)
     size = jnp.where(shrunk, jnp.maximum(secant.params_norm, start_norm / 2), 1)
-    before = size_terms(trees.subtract(params, pair.step))
-    outwards, squared = sums(
-        trees.subtract(size_terms(params), before), products(pair.step, pair.step)
-    )
-    growth = jnp.where(shrunk, outwards, 0) / size
+
+    def measure() -> jax.Array:
+        before = size_terms(trees.subtract(params, pair.step))
+        return sums(trees.subtract(size_terms(params), before), products(pair.step, pair.step))
+
+    outwards, squared = jax.lax.cond(shrunk, measure, lambda: jnp.zeros_like(jnp.stack([size] * 2)))
+    growth = outwards / size
     extra = _STRENGTH * jnp.clip(growth / _FAST, 0, 1) * (secant.grad_norm / size)
     return pair._replace(
         change=trees.combine((1, pair.change), (extra, pair.step)),
         change_norm=pair.change_norm + extra * pair.distance,
-        curvature=pair.curvature + extra * jnp.where(shrunk, squared, 0),
+        curvature=pair.curvature + extra * squared,
     )

@@ -27,7 +27,7 @@ from optax_adgd._solving.stepper import Evaluation, Report
 from optax_adgd._solving.stopping import Motion, Progress
 from optax_adgd._solving.units import Chart, chart_of
 
-MOST_DENSE = 128  # parameters; see "Choosing the model" in docs/benchmarks.md
+MOST_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
 _AFTER_CHECK = 1.0  # the longest step, relative to the parameters
 _DOUBT = 10  # idle steps, of the 20 that make a stall
 _PATIENCE = {dense.Dense: 8, memory.Memory: 24}  # steps with no progress before a check
@@ -89,7 +89,7 @@ class Driven:
         free = setting.bounds.free_at(point.params, point.grads)
         residual, finite = norms(free(chart.shaped(seen.grads)))[0], trial.secant.finite
         report = Report(finite, residual, finite, trial.escaped, jnp.int32(RUNNING))
-        doubts = ~started & finite & state.chart.misleads(seen.grads)
+        doubts = state.chart.misleads(seen.grads, ~started & finite)
         if state.check is None:
             # With no check to notice a parameter whose unit is too small, idling must tell.
             doubts |= state.progress.idle >= _DOUBT

@@ -54,22 +54,25 @@ class Chart(NamedTuple):
     random_norm: jax.Array | None  # its norm if it looks random, else 0
     skew: Tree  # each unit's exponent, less their mean; None for few parameters
 
-    def misleads(self, grads: Tree) -> jax.Array:
+    def misleads(self, grads: Tree, asked: jax.Array) -> jax.Array:
         """Whether the gradient is clearly more even in the caller's units than in these.
 
         A parameter of small units has a large gradient. One that is merely close to 0, in a
         warm start for example, has not.
         """
-        if self.skew is None:
-            return jnp.array(False)
-        known = jax.tree.map(lambda g: (g != 0).astype(g.real.dtype), self.shaped(grads))
-        orders = jax.tree.map(exponent, trees.absolute(self.shaped(grads)))
-        both = products(known, trees.combine((2, orders), (1, self.skew)))
-        count, skew, total, product = sums(
-            known, products(known, self.skew), both, products(both, self.skew)
-        )
-        # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u with u.
-        return product * count - skew * total > _MISLEADING**2 * count**2
+
+        def test() -> jax.Array:
+            sizes = trees.absolute(self.shaped(grads))
+            known = jax.tree.map(lambda size: (size != 0).astype(size.dtype), sizes)
+            skew = trees.cast_like(self.skew, known)
+            both = products(known, trees.combine((2, jax.tree.map(exponent, sizes)), (1, skew)))
+            count, skews, total, mixed = sums(
+                known, products(known, skew), both, products(both, skew)
+            )
+            # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u and u.
+            return asked & (mixed * count - skews * total > _MISLEADING**2 * count**2)
+
+        return asked & False if self.skew is None else jax.lax.cond(asked, test, lambda: asked)
 
     def unless(self, plain: jax.Array) -> "Chart":
         """The caller's own units if ``plain``."""

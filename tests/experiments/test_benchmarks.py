@@ -15,13 +15,13 @@ def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
     calls = []
 
     def fun(x):
-        jax.debug.callback(lambda _: calls.append(1), x)
+        jax.debug.callback(lambda x: calls.append(tuple(x.tolist())), x)
         return classic.rosenbrock(x)
 
     x, evaluations, claimed = peers.JAX_SOLVERS[name](fun, jnp.array([-1.2, 1.0]), (), 1e-6)
     jax.effects_barrier()
     assert claimed and np.linalg.norm(jax.grad(classic.rosenbrock)(x)) <= 1e-6
-    assert len(calls) - 2 <= evaluations <= len(calls)
+    assert len(set(calls)) - 2 <= evaluations <= min(len(calls), len(set(calls)) + 2)
 
 
 def test_a_failure_never_counts_as_the_fastest():
@@ -29,8 +29,8 @@ def test_a_failure_never_counts_as_the_fastest():
     outcomes[peers.OURS] = single.Outcome(True, True, 10, 1.0, 1.0)
     outcomes["JAXopt L-BFGS"] = single.Outcome(False, True, 1, 0.1, 1.0)
     case = single.Case("p", "float64", True, outcomes, 0.5, False)
-    assert single._ratios(case) == (0.5, 4.0, 0.5)
-    assert single._solver_row("JAXopt L-BFGS", [case])[1:4] == [0, 0, 1]
+    assert single._ratios(case) == (0.5, 4.0, 0.5, 1.0, 1.0)
+    assert single._solver_row("JAXopt L-BFGS", [case])[1:4] == ["0 of 0", "0 of 1", 1]
 
 
 def test_every_proximal_contender_reaches_the_common_accuracy():
