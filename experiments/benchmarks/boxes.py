@@ -17,6 +17,7 @@ from experiments.benchmarks.timing import geometric_mean
 from experiments.problems import Problem
 from experiments.results import Table
 
+_PATIENCE = 100  # evaluations with no better value, after which JAXopt is stopped
 _ERROR = 1e-8  # of the value, relative to the least that any solver found
 
 
@@ -57,7 +58,7 @@ def _jaxopt(case: Bounded) -> np.ndarray:
     x = jnp.clip(case.problem.x0, *sides)
     update, state = jax.jit(solver.update), solver.init_state(x, sides)
     values = [float(state.value)]
-    while len(values) < MAX_STEPS and state.error > 1e-12:
+    while len(values) < MAX_STEPS and len(values) - np.nanargmin(values) < _PATIENCE:
         before = int(state.num_linesearch_iter)
         x, state = update(x, state, sides)
         trials = max(int(state.num_linesearch_iter) - before, 1)

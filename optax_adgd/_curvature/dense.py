@@ -24,6 +24,7 @@ from optax_adgd._numerics.trees import AxisName, Tree
 # BFGS soon corrects a model whose steps are too long, but not one whose steps are too short.
 # So after the first pair the whole model is rescaled upwards only, by at most this factor.
 _MAX_RESCALE = 10.0
+_LARGEST = 10_000
 
 
 class Dense(NamedTuple):
@@ -76,6 +77,11 @@ class Dense(NamedTuple):
 
 def init(params: Tree) -> Dense:
     size = flat.size(params)
+    if size > _LARGEST:
+        raise ValueError(
+            f"`dense=True` would keep a matrix of {size} x {size}, and takes at most {_LARGEST} "
+            "parameters. Leave it out: above about 100, the limited-memory model is faster."
+        )
     return Dense(
         factor=trees.replicated(params, jnp.eye(size)),
         heading=trees.replicated(params, jnp.zeros(size)),

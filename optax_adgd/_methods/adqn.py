@@ -63,12 +63,12 @@ def adqn(
     dense: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Limited-memory quasi-Newton with one evaluation a step, for full-batch losses.
+    """Quasi-Newton with one evaluation a step, for full-batch losses.
 
     This project's extension of AdGD, and a heuristic: it has no convergence proof.
     Each update proposes a trial point. The next one, given ``value=loss`` there,
     accepts it by sufficient decrease or retreats towards the last accepted point.
-    Whenever the L-BFGS model is empty or has failed, the step is AdGD's.
+    Whenever the BFGS model is empty or has failed, the step is AdGD's.
 
     The parameters in a training loop can therefore be a trial that is about to be
     rejected. ``optax.tree.get(state, "prev_params")`` is the last accepted point, and
@@ -77,6 +77,8 @@ def adqn(
     Args:
         init_stepsize: λ₀ of the first step. By default a short probe.
         memory: curvature pairs kept, 16 by default. Each is two parameter-sized trees.
+        dense: keep the whole model as one matrix, in place of ``memory`` pairs. It takes
+            fewer steps, and is faster up to about 64 parameters.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
 
     Example:

@@ -40,6 +40,11 @@ class Accuracy(NamedTuple):
         return max(1e-5, 4 * self.eps) if self.eps > 1e-10 else 1e-8
 
     @property
+    def nearby(self) -> float:
+        """A relative distance that changes no curvature."""
+        return _CRUDE * self.digits
+
+    @property
     def reach(self) -> float:
         """The longest relative step over which the loss is taken to be quadratic."""
         return self.eps**0.25
@@ -58,14 +63,14 @@ class Accuracy(NamedTuple):
         """The largest Newton step that is a success at once."""
         gain = self.digits**2 * jnp.abs(value)
         if self.first_order:
-            return Newton(_CRUDE * self.digits, _ROUNDINGS * gain + self._cost(1, rounding))
+            return Newton(self.nearby, _ROUNDINGS * gain + self._cost(1, rounding))
         return Newton(self.digits, gain + 2 * rounding)
 
     def adequate(self, newton: Newton, value: jax.Array, rounding: jax.Array) -> jax.Array:
         """Whether a Newton step is a success once the solve can get no further."""
         near = newton.within(Newton(2 * self.reach, self.slack(value, rounding)))
         if self.first_order:
-            near |= newton.within(Newton(_CRUDE * self.digits, self._cost(_CRUDE, rounding)))
+            near |= newton.within(Newton(self.nearby, self._cost(_CRUDE, rounding)))
         return near | (newton.gain <= self.slack(0.0, rounding))  # however far it goes
 
     def slack(self, value: Scalar, rounding: Scalar) -> jax.Array:

@@ -81,7 +81,14 @@ def init(params: Tree, chart: Chart, prox: Prox | None) -> tuple[Gate, Audit]:
     else:
         model = memory.init(position, 1, None)  # enough to keep directions conjugate
     mapping, no = None if prox is None else stationarity.no_mapping(params), jnp.array(False)
-    audit = Audit(params, zero, trees.zeros(position), mapping, model, check.init(position, model))
+    audit = Audit(
+        params,
+        zero,
+        trees.zeros(position),
+        mapping,
+        model,
+        check.init(position, model, follows=False),
+    )
     return Gate(no, no, zero - 1, zero, zero), audit
 
 

@@ -31,6 +31,7 @@ class Check(NamedTuple):
     phase: jax.Array
     gain: jax.Array  # the Newton step's, as thought when the check began
     outcome: jax.Array  # the status, unless the walk refutes it
+    vouches: jax.Array  # whether the last check found nothing wrong but a short step to go
     probes: Probes
     directions: Columns | Krylov
     walk: Walk
@@ -53,10 +54,13 @@ class Survey(NamedTuple):
     has_lead: jax.Array
 
 
-def init(params: Tree, model: Any) -> Check:
+def init(params: Tree, model: Any, follows: bool) -> Check:
+    """``follows`` says whether the solve can go on from where a walk leads."""
     dtype, count = trees.scalar_dtype(params), jnp.zeros((), jnp.int32)
-    parts = probes.init(params), directions.init(params, model), walk.init(dtype)
-    return Check(count + _OFF, jnp.zeros((), dtype), count, *parts, course.init(dtype))
+    parts = probes.init(params, follows), directions.init(params, model), walk.init(dtype)
+    return Check(
+        count + _OFF, jnp.zeros((), dtype), count, jnp.array(False), *parts, course.init(dtype)
+    )
 
 
 def begin(check: Check, due: jax.Array, gain: jax.Array | float) -> Check:
@@ -91,7 +95,9 @@ def survey(check: Check, model: Any, site: Site) -> tuple[Check, Survey]:
     advanced, aim = check.directions.aim(model, site, stage)
 
     sloped, lead = walk.unbounded(site, findings.swing)
-    lead, sizes = trees.where(findings.saddle, findings.way_down, lead), trees.sizes(site.params)
+    if findings.way_down is not None:
+        lead = trees.where(findings.saddle, findings.way_down, lead)
+    sizes = trees.sizes(site.params)
     slope, slopes, leads, response, held = sums(
         products(site.grads, aim.direction),
         sloped,
@@ -123,9 +129,24 @@ def conclude(check: Check, found: Survey, site: Site) -> tuple[Check, jax.Array]
         phase=jnp.where(walks, _WALKING, jnp.where(found.complete | walked, _OFF, check.phase)),
         outcome=jnp.where(found.complete, outcome, check.outcome),
         course=check.course.checked(found.complete, found.newton.gain, stuck, site),
+        vouches=jnp.where(found.complete, _is_clean(check, found, site), check.vouches),
     )
     # Off a plateau, the model knows nothing of the parameters that have come to life.
     return begin(new, walked & check.walk.moved & ~saddle, 0.0), status
+
+
+def _is_clean(check: Check, found: Survey, site: Site) -> jax.Array:
+    findings, rounding = check.probes.findings, check.probes.scales.rounding
+    near = found.newton.within(
+        Newton(site.accuracy.nearby, site.accuracy.slack(site.value, rounding))
+    )
+    clean = ~(found.sloped | found.has_lead | found.level | findings.saddle | findings.shallow)
+    return near & clean & isinstance(check.directions, Columns)
+
+
+def still_holds(check: Check, site: Site) -> jax.Array:
+    """Whether the Hessian that the last check measured will do for this point too."""
+    return check.vouches & (check.course.travel <= site.accuracy.nearby)
 
 
 def _standing(check: Check, newton: Newton, site: Site) -> tuple[jax.Array, jax.Array]:

@@ -9,6 +9,7 @@ from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._solving.site import Site
 
 _BETTER = 4.0  # a Newton step that gains this many times less than before shows progress
+_STRAW = 16.0
 _RUN_OFF = 8.0  # a growth of the parameters for which the loss should have something to show
 
 
@@ -20,16 +21,24 @@ class Course(NamedTuple):
     marked_value: jax.Array  # when the value last fell appreciably
     marked_size: jax.Array  # of the parameters then; infinite until it has
     size: jax.Array
+    value: jax.Array
 
     def moved(self, distance: jax.Array, size: jax.Array, site: Site) -> "Course":
         """After a step to ``site``, whose parameters have the norm ``size``."""
         size = jnp.maximum(size, 1)
-        fell = site.value + site.accuracy.slack(site.value, 0.0) < self.marked_value
+        value, slack = (
+            site.value.astype(size.dtype),
+            site.accuracy.slack(site.value, 0.0).astype(size.dtype),
+        )
+        fell = value + slack < self.marked_value
+        # A last straw, after many falls too small to count, marks nothing.
+        earned = fell & (self.marked_value < jnp.inf) & (value + slack / _STRAW < self.value)
         return self._replace(
             travel=self.travel + distance / size,
-            marked_value=jnp.where(fell, site.value, self.marked_value),
-            marked_size=jnp.where(fell & (self.marked_value < jnp.inf), size, self.marked_size),
+            marked_value=jnp.where(fell, value, self.marked_value),
+            marked_size=jnp.where(earned, size, self.marked_size),
             size=size,
+            value=value,
         )
 
     def improved(self, gain: jax.Array, site: Site) -> jax.Array:
@@ -52,4 +61,4 @@ class Course(NamedTuple):
 
 def init(dtype: Any) -> Course:
     worst, zero = jnp.array(jnp.inf, dtype), jnp.zeros((), dtype)
-    return Course(worst, worst, jnp.array(False), zero, worst, worst, zero)
+    return Course(worst, worst, jnp.array(False), zero, worst, worst, zero, worst)

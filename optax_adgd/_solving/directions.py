@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from optax_adgd._curvature.dense import Dense
 from optax_adgd._curvature.memory import Memory
 from optax_adgd._curvature.model import Pair
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import inner
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.site import Site
 
-_SEARCH_STEPS, _NEWTON_STEPS = 10, 10
+_STEPS = 10  # of each kind, or as many as there are parameters
 _UNMOVED_WEIGHT = 1e3  # saves the search about ten steps
-KRYLOV_STEPS = _SEARCH_STEPS + _NEWTON_STEPS
+KRYLOV_STEPS = 2 * _STEPS
 
 
 class Stage(NamedTuple):
@@ -58,7 +58,7 @@ class Krylov(NamedTuple):
     rest: Tree  # the gradient that would remain after ``step``
 
     def count(self, model: Memory) -> int:
-        return KRYLOV_STEPS
+        return 2 * min(_STEPS, flat.size(self.step))
 
     def advance(self, pair: Pair, convex: jax.Array) -> "Krylov":
         """Goes to the minimum along a probe."""
@@ -71,7 +71,7 @@ class Krylov(NamedTuple):
         seed = jax.tree.map(_seed, model.diagonal, site.params, site.origin)
         seed = site.free(trees.combine((jax.lax.rsqrt(model.scale), seed)))
         searches = stage.number == 0
-        begins = stage.fresh & (searches | (stage.number == _SEARCH_STEPS))
+        begins = stage.fresh & (searches | (stage.number == self.count(model) // 2))
         # Outside a check, the step is the model's for the gradient itself.
         begins |= ~stage.measuring & ~stage.finished
         first = trees.where(searches & stage.measuring, seed, site.grads)

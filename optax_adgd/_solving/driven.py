@@ -22,7 +22,7 @@ from optax_adgd._solving.accuracy import Accuracy
 from optax_adgd._solving.check import Check, Survey
 from optax_adgd._solving.problem import Problem, QuasiNewton
 from optax_adgd._solving.site import Site
-from optax_adgd._solving.solution import RUNNING
+from optax_adgd._solving.solution import RUNNING, Status
 from optax_adgd._solving.stepper import Evaluation, Report
 from optax_adgd._solving.stopping import Motion, Progress
 from optax_adgd._solving.units import Chart, chart_of
@@ -55,7 +55,7 @@ class Driven:
         if problem.prox is not None:
             bounds = Bounds(*map(chart.position, prox._bounds(problem.prox, params)))
         driver = restarts.resume(problem, quasi_newton.init(position, self._model(position)))
-        checking = check.init(position, driver.memory) if problem.limits.checked else None
+        checking = check.init(position, driver.memory, True) if problem.limits.checked else None
         progress = stopping.no_progress(trees.scalar_dtype(params))
         return State(chart, bounds, position, driver, progress, checking, jnp.array(False))
 
@@ -89,7 +89,7 @@ class Driven:
         free = setting.bounds.free_at(point.params, point.grads)
         residual, finite = norms(free(chart.shaped(seen.grads)))[0], trial.secant.finite
         report = Report(finite, residual, finite, trial.escaped, jnp.int32(RUNNING))
-        doubts = state.chart.misleads(seen.grads, ~started & finite)
+        doubts = state.chart.misleads(seen.grads, ~started & finite & (residual > 0))
         if state.check is None:
             # With no check to notice a parameter whose unit is too small, idling must tell.
             doubts |= state.progress.idle >= _DOUBT
@@ -166,18 +166,18 @@ def _checked(
     checking = checking._replace(course=checking.course.moved(moved, size, site))
     checking, found = check.survey(checking, driver.memory, site)
     checking, status = check.conclude(checking, found, site)
+    precise = ~probing & verdict.accepted & _is_precise(trial, found, site)
+    status = jnp.where(precise & check.still_holds(checking, site), Status.CONVERGED.value, status)
     report = report._replace(accepted=verdict.accepted, status=status)
 
     # A retreat from a long step is left to finish.
-    near = verdict.accepted | (trial.tried & (trial.length < site.accuracy.reach))
-    progress = state.progress.after(trial.point.value, report, motion, ~probing & near)
-    idle = progress.idle >= _PATIENCE[type(driver.memory)]
-    due = (
-        ~probing
-        & (driver.inner.points > 0)
-        & (idle | (own.failed & near) | _looks_finished(trial, report, found, site))
-    )
-    checking = check.begin(checking, due, jnp.where(driver.memory.pairs > 0, found.newton.gain, 0))
+    near = ~probing & (verdict.accepted | (trial.tried & (trial.length < site.accuracy.reach)))
+    progress = state.progress.after(trial.point.value, report, motion, near)
+    stalled = own.failed | (progress.idle >= _PATIENCE[type(driver.memory)])
+    # With no model yet, a zero gradient or a failed first step suggests a start at the answer.
+    has_model, stationary = driver.memory.pairs > 0, verdict.accepted & (report.residual == 0)
+    due = precise | (near & (stalled | stationary | ~(has_model | verdict.accepted)))
+    checking = check.begin(checking, due, jnp.where(has_model, found.newton.gain, 0))
 
     driver = driver._replace(memory=found.aim.model)
     driver, step = quasi_newton.propose(driver, found.aim.direction, verdict, setting)
@@ -208,12 +208,11 @@ def _of_probe(reading: probes.Reading, driver: AdQNState, lower: jax.Array) -> V
     )
 
 
-def _looks_finished(trial: Trial, report: Report, found: Survey, site: Site) -> jax.Array:
-    """Whether the model's step is within tolerance; or with no model, the first one failed."""
+def _is_precise(trial: Trial, found: Survey, site: Site) -> jax.Array:
+    """Whether the model's step is within tolerance."""
     # The last pair gives a lower bound on what rounding costs.
     pulled, convex = site.accuracy.eps * probes.pull(trial, site), trial.line.bend > 0
     rounding = jnp.where(convex, pulled * (pulled / jnp.where(convex, trial.line.bend, 1)), 0)
-    precise = report.accepted & found.newton.within(site.accuracy.aim(site.value, rounding))
-    overshot = trial.tried & ~report.accepted & (trial.length < site.accuracy.reach)
-    stationary = report.accepted & (report.residual == 0)
-    return stationary | jnp.where(found.aim.model.pairs > 0, precise, overshot)
+    return found.newton.within(site.accuracy.aim(site.value, rounding)) & (
+        found.aim.model.pairs > 0
+    )

@@ -37,18 +37,19 @@ def minimize(
 
     Args:
         fun: returns a real scalar, or ``(scalar, aux)`` with ``has_aux``.
-        x0: a pytree of arrays or numbers, or a :class:`Solution` to restart from.
+        x0: a pytree of arrays or numbers, or a :class:`Solution` to restart from. Give each
+            parameter a start of about its expected size, which is taken as its unit.
         args: a tuple of further arguments. New arrays, sparse matrices and floats of the
             same shape do not recompile; ints, strings and functions are static.
-        method: any Optax transformation. The default is ``adqn()``, or with ``prox``
-            ``adprox(prox, accelerate=True)``.
+        method: any Optax transformation. The default is ``adqn``, with the model that suits
+            the size, also inside a box; with another ``prox``, ``adprox(prox, accelerate=True)``.
         prox: ``prox(params, stepsize)``, for a penalty or a constraint.
         rtol: with ``atol``, the solve has converged when
             ``residual <= atol + rtol * initial residual``. If one is given, the other
-            defaults to 0. If neither is, a test suited to the dtype and safe against the
-            scale of the loss is used.
+            defaults to 0. If neither is, success means that the measured curvature
+            confirms a minimum, in whatever units the problem is written.
         atol: see ``rtol``.
-        max_steps: the most updates to make.
+        max_steps: the most evaluations to make after the first, a check's included.
         has_aux: whether ``fun`` returns a second output.
         history: the number of entries to record. A longer solve is thinned to fit.
         progress: whether to draw a progress bar on standard error.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.model import Pair
 from optax_adgd._methods.quasi_newton import Trial
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner
+from optax_adgd._numerics.norms import inner, is_small
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide
@@ -50,7 +50,7 @@ class Scales(NamedTuple):
 class Findings(NamedTuple):
     shallow: jax.Array  # whether a direction had next to no curvature
     saddle: jax.Array  # whether one had negative curvature
-    way_down: Tree  # that one
+    way_down: Tree  # that one, or None if the method could not follow it
     swing: Tree  # the most that each entry of the gradient has changed
 
 
@@ -78,11 +78,19 @@ class _Shape(NamedTuple):
     stand_in: jax.Array  # the curvature to teach if it is not convex
 
 
-def init(params: Tree) -> Probes:
+def init(params: Tree, follows: bool) -> Probes:
     zeros, zero = trees.zeros(params), jnp.zeros((), trees.scalar_dtype(params))
     count, no, reals = jnp.zeros((), jnp.int32), jnp.array(False), trees.absolute(zeros)
-    sizing, scales = Sizing(count, zero, zero, zero), Scales(zero, zero, reals)
-    return Probes(count, sizing, scales, Findings(no, no, zeros, reals))
+    sizing, scales = (
+        Sizing(count, zero, zero, zero),
+        Scales(zero, zero, jax.tree.map(_rough, reals)),
+    )
+    return Probes(count, sizing, scales, Findings(no, no, zeros if follows else None, reals))
+
+
+def _rough(leaf: jax.Array) -> jax.Array:
+    """Half the memory, with the same range, for what is read only to its order of magnitude."""
+    return leaf.astype(jnp.bfloat16) if leaf.dtype == jnp.float32 and not is_small(leaf) else leaf
 
 
 def nudge(site: Site) -> Tree:
@@ -111,10 +119,13 @@ def observe(
     shape, final = _shape(old, trial, site), probed & ~again & trial.tried
     past = trees.where(nudged, trees.zeros(old.findings), old.findings)
     widest = jax.tree.map(_widest, past.swing, trial.pair.change, site.grads)
+    way_down = old.findings.way_down
+    if way_down is not None:
+        way_down = trees.where(probed & shape.negative, trial.pair.step, way_down)
     findings = Findings(
         shallow=past.shallow | (final & shape.shallow),
         saddle=past.saddle | (probed & shape.negative),
-        way_down=trees.where(probed & shape.negative, trial.pair.step, old.findings.way_down),
+        way_down=way_down,
         swing=trees.where(measuring & trial.tried, widest, past.swing),
     )
     pair = _stiffened(trial, site, shape.stand_in, final & ~shape.convex)
@@ -167,12 +178,12 @@ def _shape(old: Probes, trial: Trial, site: Site) -> _Shape:
     firm = jnp.where(energy > 0, energy, old.sizing.expected)
     convex = ~flat & (curvature > noise)
     # Shallow: doubling the parameters would hardly show, and nothing pins them down here.
-    weak = curvature <= _LEFTOVER * noise + reach**2 * site.accuracy.slack(value, 0.0)
+    weak = curvature <= reach**2 * site.accuracy.slack(value, 0.0)
     pinned = convex & (slope * reach <= site.accuracy.digits * curvature)
     return _Shape(
         convex=convex,
         negative=curvature < -at_worst,
-        shallow=weak & ~pinned,
+        shallow=(weak & ~pinned) | (curvature <= _LEFTOVER * noise),
         stand_in=representable(jnp.where(flat, firm, jnp.maximum(noise, slope / _DOWNHILL))),
     )
 

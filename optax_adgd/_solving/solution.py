@@ -75,7 +75,7 @@ class Solution:
         value: ``fun`` at ``params``. It never includes the penalty behind ``prox``.
         residual: the gradient's 2-norm at ``params``. With ``prox``, the norm of the
             gradient plus a subgradient of the penalty.
-        steps: updates made. The objective was evaluated once more than that.
+        steps: updates made and probes of the check. The objective was evaluated once more.
         status: a :class:`Status` value.
         aux: ``fun``'s second output at ``params``, with ``has_aux``.
         history: arrays ``step``, ``value``, ``residual`` and ``stepsize``, if asked for.

@@ -5,7 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.benchmarks import classic, peers, proximal, scaling, single, update
+from experiments.benchmarks import (
+    batched,
+    classic,
+    families,
+    peers,
+    proximal,
+    scaling,
+    single,
+    update,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -31,6 +40,21 @@ def test_a_failure_never_counts_as_the_fastest():
     case = single.Case("p", "float64", True, outcomes, 0.5, False)
     assert single._ratios(case) == (0.5, 4.0, 0.5, 1.0, 1.0)
     assert single._solver_row("JAXopt L-BFGS", [case])[1:4] == ["0 of 0", "0 of 1", 1]
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_batch_is_judged_by_its_gradients(bounded):
+    family = families.curve_fits("decay", (), bounded)
+    own, name = (
+        jnp.asarray(family.draw(6)),
+        "JAXopt LBFGSB, 10 pairs" if bounded else "Optimistix LM, QR",
+    )
+    theirs = batched._mapped(family, batched._solvers(family)[name], 3)
+    idle = lambda _, own: jnp.ones((len(own), 3))
+    found = [
+        batched.measure(family, form, own).solved for form in (batched.ours(family), theirs, idle)
+    ]
+    assert found == [6, 6, 0]
 
 
 def test_every_proximal_contender_reaches_the_common_accuracy():

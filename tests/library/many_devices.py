@@ -24,7 +24,8 @@ STEPS = 12
 SPECS = {"w": P("d"), "b": P()}
 
 
-@pytest.fixture(params=FACTORIES)
+# A dense model is one whole matrix, and refuses parameters that are split.
+@pytest.fixture(params=[name for name in FACTORIES if name != "adqn_dense"])
 def name(request):
     assert jax.device_count() == 8
     return request.param

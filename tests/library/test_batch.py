@@ -79,6 +79,18 @@ def test_memory_follows_the_lanes_and_shared_data_is_not_copied():
     assert many - few <= 10_000 * 24 * 4  # at most one more copy of the answers
 
 
+def test_bounded_fits_give_the_answers_of_single_solves():
+    times = np.linspace(0, 2e-8, 30)
+    rng = np.random.default_rng(0)
+    data = 3 * np.exp(-times / rng.uniform(2e-9, 8e-9, (45, 1))) + 0.01 * rng.normal(size=(45, 30))
+    loss = lambda p, y: jnp.sum((p[0] * jnp.exp(-times / p[1]) - y) ** 2)
+    x0, box = np.array([1, 4e-9]), oa.prox.box(0.0, np.array([10, 6e-9]))
+    batch = oa.minimize_batch(loss, x0, (data,), in_axes=(None, 0), lanes=8, prox=box)
+    single = [oa.minimize(loss, x0, (y,), prox=box).params for y in data]
+    assert batch.success.all() and (batch.params[:, 1] == np.float32(6e-9)).any()
+    assert_close(batch.params, np.array(single), 0, 1e-4)
+
+
 def test_a_hundred_thousand_problems():
     targets = np.random.default_rng(0).normal(size=(100_000, 2))
     sol = oa.minimize_batch(

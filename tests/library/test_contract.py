@@ -184,6 +184,8 @@ def test_dtypes_and_odd_leaves_under_strict_promotion(name, tree, x64):
 
 
 def test_reductions_do_not_run_in_float16(name):
+    if name == "adqn_dense":
+        pytest.skip("too many parameters for a dense model")
     # 100,000 squares of 2 overflow float16.
     quadratic = lambda x: jnp.sum((x.astype(jnp.float32) - 2) ** 2) / 2
     params, _ = train(build(name), quadratic, jnp.zeros(100_000, jnp.float16), 300)

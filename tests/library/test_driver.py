@@ -44,10 +44,12 @@ def test_the_size_chooses_the_model():
     assert model(20, method=oa.adqn(memory=3)).steps.shape == (3, 20)
 
 
-def test_a_dense_model_takes_no_memory_and_no_axis():
+def test_a_dense_model_takes_no_memory_no_axis_and_no_huge_problem():
     for options in ({"memory": 5}, {"axis_name": "d"}):
         with pytest.raises(ValueError, match="dense=True"):
             oa.adqn(dense=True, **options)
+    with pytest.raises(ValueError, match="at most 10000"):
+        oa.adqn(dense=True).init(jnp.zeros(10_001))
 
 
 def test_the_default_methods_restart_from_one_another():

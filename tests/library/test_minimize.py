@@ -273,6 +273,15 @@ def test_starts_of_any_numeric_kind(x0):
     assert_close(sol.params, 1.5, 1e-5)
 
 
+def test_the_solvers_own_work_does_not_grow_with_the_leaves():
+    def selects(leaves):
+        loss = lambda p: sum(jnp.sum((x - 1) ** 2) for x in p)
+        program = jax.make_jaxpr(lambda p: oa.minimize(loss, p).params)
+        return str(program(list(jnp.zeros((leaves, 200 // leaves))))).count("reduce_max")
+
+    assert selects(50) == selects(2) > 0
+
+
 def test_complex_and_half_precision_parameters():
     fun = lambda p: jnp.abs(p["z"] - (1 + 2j)) ** 2 + (p["h"].astype(jnp.float32) - 3) ** 2
     sol = oa.minimize(fun, {"z": 0j, "h": jnp.bfloat16(0)})
