@@ -64,7 +64,11 @@ class Accuracy(NamedTuple):
         gain = self.digits**2 * jnp.abs(value)
         if self.first_order:
             return Newton(self.nearby, _ROUNDINGS * gain + self._cost(1, rounding))
-        return Newton(self.digits, gain + 2 * rounding)
+        # Where rounding is a visible share of a loss that has not vanished, one look is not enough.
+        coarse = (rounding > self.visible * jnp.abs(value)) & (
+            jnp.abs(value) > _ROUNDINGS * rounding
+        )
+        return Newton(self.digits, gain + jnp.where(coarse, 0, 2 * rounding))
 
     def adequate(self, newton: Newton, value: jax.Array, rounding: jax.Array) -> jax.Array:
         """Whether a Newton step is a success once the solve can get no further."""
