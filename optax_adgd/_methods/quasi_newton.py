@@ -1,7 +1,8 @@
 """The quasi-Newton driver, for either model, with or without bounds.
 
 A step takes the value and gradient at a trial point. It will ``measure`` the trial against
-the last accepted point, ``judge`` it, ``learn`` from it, and ``propose`` the next.
+the last accepted point, ``judge`` it, ``learn`` from it, and ``propose`` the next. Lengths
+are in the norm of ``size_terms``.
 """
 
 from typing import Any, NamedTuple
@@ -145,38 +146,22 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
 
 def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     """Accepts a trial by sufficient decrease, and sizes the next."""
-    secant, tried, line, distance = trial.secant, trial.tried, trial.line, trial.length
-    eps, has_model = setting.eps, state.memory.pairs > 0
-    passed, disputes = decrease.judge(
-        line, state.disputes, setting.chained | (distance < eps**0.25)
-    )
+    line, has_model = trial.line, state.memory.pairs > 0
+    # Over a long step of our own, a rise of the value is no noise.
+    disputable = setting.chained | (trial.length < setting.eps**0.25)
+    passed, disputes = decrease.judge(line, state.disputes, disputable)
     # No gradient step of ours points uphill: something else in a chain moved the parameters.
-    uphill = tried & (line.slope >= 0) & setting.chained
-    accepted = secant.finite & (~tried | passed | (uphill & ~has_model))
-
-    rounding = eps * trial.extent
-    same_point = secant.finite & ~tried & (secant.grad_change == 0) & (state.inner.points > 0)
-    lost = same_point & (state.length <= rounding)
-    # Behind a projection the model's steps can come to nothing, away from any minimum.
-    cut_short = tried & (distance + rounding < _CUT_SHORT * state.length) & setting.chained
+    uphill = trial.tried & (line.slope >= 0) & setting.chained
+    accepted = trial.secant.finite & (~trial.tried | passed | (uphill & ~has_model))
     gives_up = ~accepted & (uphill | (state.rejections + 1 >= _MAX_REJECTIONS))
-
-    retreat = jnp.where(tried, decrease.shrink(line) * distance, stepsize.RETREAT * state.length)
-    # The probe step says nothing about how long a step is safe.
-    first = (_FIRST_STEP if setting.scaled else _MAX_GROWTH) / eps**0.5
-    growth = jnp.where(state.inner.points > 1, _MAX_GROWTH, max(first, _MAX_GROWTH))
-    afresh = jnp.maximum(trial.extent, 1) if setting.scaled else jnp.inf
-    onwards = jnp.where(same_point & ~lost, state.length, jnp.where(lost, afresh, jnp.inf))
-    onwards = jnp.where(tried, growth.astype(distance.dtype) * distance, onwards)
-    failed = has_model & (lost | cut_short | gives_up | (state.inner.points == 0))
+    failed = has_model & (gives_up | _came_to_nothing(state, trial, setting))
     store = accepted & trial.convex
+
+    shortest, longest = _onwards(state, trial, setting)
     # Whatever a chain makes of AdGD's step, that is taken in full.
-    onwards = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, onwards)
-    extended = jnp.where(accepted & ~trial.convex, _EXTRAPOLATION * distance, 0)
-    if setting.scaled:
-        # A step that is long for the parameters needs a loss that has been quadratic so far.
-        quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
-        onwards = jnp.where(tried & ~quadratic, jnp.minimum(onwards, _WARY * afresh), onwards)
+    longest = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, longest)
+    retreat = decrease.shrink(line) * trial.length
+    retreat = jnp.where(trial.tried, retreat, stepsize.RETREAT * state.length)
     return Verdict(
         accepted=accepted,
         store=store,
@@ -184,9 +169,41 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
         rescale=jnp.array(True),
         failed=failed,
         disputes=disputes,
-        shortest=jnp.where(lost & ~has_model, _MAX_GROWTH * rounding, extended),
-        longest=jnp.where(accepted, onwards, retreat),
+        shortest=jnp.where(accepted, shortest, 0),
+        longest=jnp.where(accepted, longest, retreat),
     )
+
+
+def _stood_still(state: AdQNState, trial: Trial, eps: float) -> tuple[jax.Array, jax.Array]:
+    """Whether the trial is the last point again, and whether rounding lost the step to it."""
+    secant = trial.secant
+    same = secant.finite & ~trial.tried & (secant.grad_change == 0) & (state.inner.points > 0)
+    return same, same & (state.length <= eps * trial.extent)
+
+
+def _came_to_nothing(state: AdQNState, trial: Trial, setting: Setting) -> jax.Array:
+    # Behind a projection the model's steps can be cut short, away from any minimum.
+    kept = trial.length + setting.eps * trial.extent
+    cut_short = trial.tried & (kept < _CUT_SHORT * state.length) & setting.chained
+    return cut_short | _stood_still(state, trial, setting.eps)[1] | (state.inner.points == 0)
+
+
+def _onwards(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Array, jax.Array]:
+    """The least and the greatest length of the step after an accepted one."""
+    line, eps, (same_point, lost) = trial.line, setting.eps, _stood_still(state, trial, setting.eps)
+    # The probe step says nothing about how long a step is safe.
+    first = (_FIRST_STEP if setting.scaled else _MAX_GROWTH) / eps**0.5
+    growth = jnp.where(state.inner.points > 1, _MAX_GROWTH, max(first, _MAX_GROWTH))
+    size = jnp.maximum(trial.extent, 1) if setting.scaled else jnp.inf
+    longest = jnp.where(lost, size, jnp.where(same_point, state.length, jnp.inf))
+    longest = jnp.where(trial.tried, growth.astype(longest.dtype) * trial.length, longest)
+    if setting.scaled:
+        # A step that is long for the parameters needs a loss that has been quadratic so far.
+        quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
+        longest = jnp.where(trial.tried & ~quadratic, jnp.minimum(longest, _WARY * size), longest)
+    extended = jnp.where(trial.convex, 0, _EXTRAPOLATION * trial.length)
+    unstuck = _MAX_GROWTH * (eps * trial.extent)
+    return jnp.where(lost & (state.memory.pairs == 0), unstuck, extended), longest
 
 
 def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) -> AdQNState:

@@ -27,7 +27,7 @@ from optax_adgd._solving.stepper import Evaluation, Report
 from optax_adgd._solving.stopping import Motion, Progress
 from optax_adgd._solving.units import Chart, chart_of
 
-MOST_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
+_MOST_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
 _AFTER_CHECK = 1.0  # the longest step, relative to the parameters
 _DOUBT = 10  # idle steps, of the 20 that make a stall
 _PATIENCE = {dense.Dense: 8, memory.Memory: 24}  # steps with no progress before a check
@@ -55,14 +55,16 @@ class Driven:
         if problem.prox is not None:
             bounds = Bounds(*map(chart.position, prox._bounds(problem.prox, params)))
         driver = restarts.resume(problem, quasi_newton.init(position, self._model(position)))
-        checking = check.init(position, driver.memory, True) if problem.limits.checked else None
+        checking = None
+        if problem.limits.checked:
+            checking = check.init(position, driver.memory, follows=True)
         progress = stopping.no_progress(trees.scalar_dtype(params))
         return State(chart, bounds, position, driver, progress, checking, jnp.array(False))
 
     def _model(self, position: Tree) -> Any:
         is_dense = self._options.dense
         if is_dense is None:
-            is_dense = flat.size(position) <= MOST_DENSE and not flat.is_sharded(position)
+            is_dense = flat.size(position) <= _MOST_DENSE and not flat.is_sharded(position)
         return (
             dense.init(position) if is_dense else memory.init(position, self._options.slots, None)
         )
@@ -148,20 +150,10 @@ def _checked(
     state: State, checking: Check, trial: Trial, report: Report, setting: Setting
 ) -> tuple[State, Tree, Report]:
     """Like ``_unchecked``, but the trial may be a probe, and the check may choose the next."""
-    driver, probing, motion = state.driver, checking.active, _motion(trial, setting)
-    checking, reading, lower = check.observe(checking, trial, _site(driver, state, setting))
-    own = quasi_newton.judge(driver, trial, setting)
-    # A model that has failed is not cleared, but checked.
-    unfailed = own._replace(failed=jnp.array(False))
-    verdict = trees.where(probing, _of_probe(reading, driver, lower), unfailed)
-    verdict = together(verdict, report.residual.dtype)
-    driver = quasi_newton.learn(driver, trial._replace(pair=reading.pair), verdict, setting)
-    driver = quasi_newton.loosen(
-        driver, trial, verdict.accepted & ~probing & ~motion.short, setting
-    )
-    driver = driver._replace(rejections=jnp.where(probing, 0, driver.rejections))
-
-    site, moved = _site(driver, state, setting), jnp.where(verdict.accepted, trial.pair.distance, 0)
+    probing, motion = checking.active, _motion(trial, setting)
+    driver, checking, verdict, failed = _judge_and_learn(state, checking, trial, setting)
+    site = _site(driver, state, setting)
+    moved = jnp.where(verdict.accepted, trial.pair.distance, 0)
     size = jnp.where(verdict.accepted, trial.secant.params_norm, checking.course.size)
     checking = checking._replace(course=checking.course.moved(moved, size, site))
     checking, found = check.survey(checking, driver.memory, site)
@@ -173,11 +165,8 @@ def _checked(
     # A retreat from a long step is left to finish.
     near = ~probing & (verdict.accepted | (trial.tried & (trial.length < site.accuracy.reach)))
     progress = state.progress.after(trial.point.value, report, motion, near)
-    stalled = own.failed | (progress.idle >= _PATIENCE[type(driver.memory)])
-    # With no model yet, a zero gradient or a failed first step suggests a start at the answer.
-    has_model, stationary = driver.memory.pairs > 0, verdict.accepted & (report.residual == 0)
-    due = precise | (near & (stalled | stationary | ~(has_model | verdict.accepted)))
-    checking = check.begin(checking, due, jnp.where(has_model, found.newton.gain, 0))
+    due = precise | (near & (failed | _is_at_rest(driver, progress, report)))
+    checking = check.begin(checking, due, jnp.where(driver.memory.pairs > 0, found.newton.gain, 0))
 
     driver = driver._replace(memory=found.aim.model)
     driver, step = quasi_newton.propose(driver, found.aim.direction, verdict, setting)
@@ -186,17 +175,34 @@ def _checked(
     return state, trees.where(checking.active, probe, step), report
 
 
+def _judge_and_learn(
+    state: State, checking: Check, trial: Trial, setting: Setting
+) -> tuple[AdQNState, Check, Verdict, jax.Array]:
+    """Also says whether the model has failed, for which it is not cleared but checked."""
+    driver, probing = state.driver, checking.active
+    checking, reading, lower = check.observe(checking, trial, _site(driver, state, setting))
+    own = quasi_newton.judge(driver, trial, setting)
+    unfailed = own._replace(failed=jnp.array(False))
+    verdict = trees.where(probing, _of_probe(reading, driver, lower), unfailed)
+    verdict = together(verdict, trial.length.dtype)
+    driver = quasi_newton.learn(driver, trial._replace(pair=reading.pair), verdict, setting)
+    stepped = verdict.accepted & ~probing & ~_motion(trial, setting).short
+    driver = quasi_newton.loosen(driver, trial, stepped, setting)
+    rejections = jnp.where(probing, 0, driver.rejections)
+    return driver._replace(rejections=rejections), checking, verdict, own.failed
+
+
+def _is_at_rest(driver: AdQNState, progress: Progress, report: Report) -> jax.Array:
+    """A stall; or a zero gradient or a failed first step, as from a start at the answer."""
+    stalled = progress.idle >= _PATIENCE[type(driver.memory)]
+    return stalled | jnp.where(report.accepted, report.residual == 0, driver.memory.pairs == 0)
+
+
 def _site(driver: AdQNState, state: State, setting: Setting) -> Site:
     params, value, grads = quasi_newton.anchor(driver)
     free = setting.bounds.free_at(params, grads)
-    return Site(
-        params,
-        value,
-        free(grads),
-        state.chart.unless(state.plain).origin,
-        free,
-        Accuracy(setting.eps),
-    )
+    origin = state.chart.unless(state.plain).origin
+    return Site(params, value, free(grads), origin, free, Accuracy(setting.eps))
 
 
 def _of_probe(reading: probes.Reading, driver: AdQNState, lower: jax.Array) -> Verdict:
@@ -213,6 +219,5 @@ def _is_precise(trial: Trial, found: Survey, site: Site) -> jax.Array:
     # The last pair gives a lower bound on what rounding costs.
     pulled, convex = site.accuracy.eps * probes.pull(trial, site), trial.line.bend > 0
     rounding = jnp.where(convex, pulled * (pulled / jnp.where(convex, trial.line.bend, 1)), 0)
-    return found.newton.within(site.accuracy.aim(site.value, rounding)) & (
-        found.aim.model.pairs > 0
-    )
+    within = found.newton.within(site.accuracy.aim(site.value, rounding))
+    return within & (found.aim.model.pairs > 0)

@@ -18,7 +18,10 @@ def origin(problem: Problem, params: Tree) -> Tree:
     if options is not None and options.init_stepsize is not None:
         return trees.zeros(params)  # in which that stepsize is given
     if restart is None:
-        return params
+        # A zero that a bound has moved to 1e-12, say, still says nothing.
+        return jax.tree.map(
+            lambda x, given: jnp.where(given == 0, 0, x), params, problem.start.params
+        )
     if restart.origin is None:
         return trees.zeros(params)  # in which release 0.1 kept its model
     return trees.cast_like(restart.origin, params)

@@ -16,7 +16,7 @@ from optax_adgd._numerics.trees import Tree
 
 _FEW = 32  # parameters; so few say nothing about their distribution
 _SPREAD = 0.5, 2.0  # of log |x| in one population of draws; a Gaussian's is 1.1
-_OUTLIER = 100.0
+_OUTLIER = 100.0  # times the largest or the least that such draws would give
 _MISLEADING = 3.0  # powers of two, of spread added to the gradient
 
 

@@ -29,7 +29,9 @@ class Walk(NamedTuple):
 
     @property
     def multiple(self) -> jax.Array:
-        onwards = jnp.maximum(_EXPANSION * self.level, 0.5)
+        # A parameter that started at nearly 0 may be any number of decades from its size.
+        expansion = jnp.where(self.level < _EXPANSION**3, _EXPANSION, _EXPANSION**3)
+        onwards = jnp.maximum(expansion.astype(self.level.dtype) * self.level, 0.5)
         return jnp.where(self.risen == jnp.inf, onwards, (self.level + self.risen) / 2)
 
 

@@ -102,6 +102,14 @@ def test_a_start_of_nearly_zero_is_no_unit(size, atol):
         assert_close(sol.params, 1, 1e-4)
 
 
+@pytest.mark.parametrize(("x0", "lower"), [([1e-30, 3.0], -np.inf), ([0.0, 0.0], 1e-30)])
+def test_a_start_at_the_edge_of_the_floats(x0, lower):
+    loss = lambda x: jnp.sum((x - 1) ** 2) + (x[0] - x[1]) ** 2
+    sol = oa.minimize(loss, np.array(x0), prox=oa.prox.box(lower))
+    assert sol.success
+    assert_close(sol.params, 1, 1e-4)
+
+
 def test_random_weights_are_not_taken_for_units():
     loss, drawn = PROBLEMS["limited memory"][0], np.random.default_rng(0).normal(size=200)
     assert oa.minimize(loss, drawn).steps < 1.5 * oa.minimize(loss, np.sign(drawn)).steps
