@@ -160,7 +160,9 @@ def _checked(
     checking, status = check.conclude(checking, found, site)
     precise = ~probing & verdict.accepted & _is_precise(trial, found, site)
     status = jnp.where(precise & check.still_holds(checking, site), Status.CONVERGED.value, status)
-    report = report._replace(accepted=verdict.accepted, status=status)
+    report = report._replace(
+        accepted=verdict.accepted, status=status, escaped=report.escaped & ~probing
+    )
 
     # A retreat from a long step is left to finish.
     near = ~probing & (verdict.accepted | (trial.tried & (trial.length < site.accuracy.reach)))

@@ -77,9 +77,11 @@ def observe(old: Walk, trial: Trial, site: Site) -> tuple[Walk, jax.Array]:
     fades = jnp.where(slope == 0, line.rise > line.noise, jnp.abs(slope) <= faint(site))
     # A flat valley of minima has no way down.
     descends = (slope < 0) & (-line.slope <= faint(site) * old.multiple)
+    # The direction grows with the parameters, so after a move the multiple need not.
+    level = jnp.where(lower, jnp.minimum(old.multiple, _EXPANSION**2), old.multiple)
     new = Walk(
         steps=old.steps + 1,
-        level=jnp.where(risen, old.level, old.multiple),
+        level=jnp.where(risen, old.level, level),
         risen=jnp.where(risen, old.multiple, old.risen),
         refuted=old.refuted | lower | fades | descends,
         moved=old.moved | (lower & follows),
