@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import is_small
 from optax_adgd._numerics.trees import Tree
 
 _LONGEST_FUSED = 12
@@ -44,6 +45,16 @@ def unravel(vector: jax.Array, like: Tree) -> Tree:
 
     parts = jax.lax.split(vector, list(map(_reals, leaves))) if len(leaves) > 1 else [vector]
     return jax.tree.unflatten(treedef, map(leaf, parts, leaves))
+
+
+def computed_once(vector: jax.Array, positive: jax.Array) -> jax.Array:
+    """The same vector, from a single kernel. ``positive`` is any traced array of its shape.
+
+    With several readers, XLA computes each entry of a gradient in a kernel of its own. Each then
+    rounds the residuals of a fit differently, which multiplied the noise along soft directions
+    by a thousand. A division by an array is never copied into its readers.
+    """
+    return vector / jnp.sign(positive).astype(vector.dtype) if is_small(vector) else vector
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -85,13 +85,14 @@ class Driven:
 
     def step(self, state: State, seen: Evaluation) -> tuple[State, Report]:
         chart, driver, setting = state.chart.unless(state.plain), state.driver, self._setting(state)
-        point = Point(state.trial, seen.value, chart.gradient(seen.grads))
+        grads = jax.tree.map(flat.computed_once, chart.shaped(seen.grads), state.chart.units)
+        point = Point(state.trial, seen.value, chart.gradient(grads))
         started = driver.inner.points > 0
         trial = quasi_newton.measure(quasi_newton.anchor(driver), point, started, setting)
         free = setting.bounds.free_at(point.params, point.grads)
-        residual, finite = norms(free(chart.shaped(seen.grads)))[0], trial.secant.finite
+        residual, finite = norms(free(grads))[0], trial.secant.finite
         report = Report(finite, residual, finite, trial.escaped, jnp.int32(RUNNING))
-        doubts = state.chart.misleads(seen.grads, ~started & finite & (residual > 0))
+        doubts = state.chart.misleads(grads, ~started & finite & (residual > 0))
         if state.check is None:
             # With no check to notice a parameter whose unit is too small, idling must tell.
             doubts |= state.progress.idle >= _DOUBT
