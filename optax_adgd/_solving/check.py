@@ -24,6 +24,7 @@ from optax_adgd._solving.solution import RUNNING, Status
 from optax_adgd._solving.walk import Walk
 
 _OFF, _MEASURING, _WALKING = range(3)
+_CANCELLED = 16.0  # ulps of the loss
 _CONVERGED, _PLATEAU = Status.CONVERGED.value, Status.PLATEAU.value
 
 
@@ -172,11 +173,18 @@ def _outcome(
     vanished = (jnp.abs(site.value) < accuracy.slack(0.0, rounding)) & (site.blur is None)
     plateau = (found.sloped & ~vanished) | (found.level & ~found.has_lead)
     plateau |= findings.shallow & check.course.ran_off
+    # Where terms cancel so far that rounding shows in the loss, a flat valley may well slope.
+    blurred = (
+        findings.flat & ~vanished & (rounding > _CANCELLED * accuracy.eps * jnp.abs(site.value))
+    )
+    blurred &= site.blur is None
     gains_little = found.newton.gain <= accuracy.slack(site.value, rounding)
-    failure = jnp.where(gains_little, _PLATEAU, Status.PRECISION_LIMIT.value)
+    failure = jnp.where(gains_little & ~blurred, _PLATEAU, Status.PRECISION_LIMIT.value)
     failure = jnp.where(findings.saddle, Status.SADDLE.value, failure)
     failure = jnp.where(stuck & check.course.was_stuck, failure, RUNNING)
-    return jnp.where(close & ~plateau & ~findings.saddle, _CONVERGED, failure).astype(jnp.int32)
+    return jnp.where(close & ~(plateau | blurred | findings.saddle), _CONVERGED, failure).astype(
+        jnp.int32
+    )
 
 
 def next_probe(check: Check, found: Survey, site: Site) -> tuple[Check, Tree]:

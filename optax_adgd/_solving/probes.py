@@ -49,6 +49,7 @@ class Scales(NamedTuple):
 
 class Findings(NamedTuple):
     shallow: jax.Array  # whether a direction had next to no curvature
+    flat: jax.Array  # whether one had none that rounding lets show
     saddle: jax.Array  # whether one had negative curvature
     way_down: Tree  # that one, or None if the method could not follow it
     swing: Tree  # the most that each entry of the gradient has changed
@@ -74,6 +75,7 @@ class _Shape(NamedTuple):
 
     convex: jax.Array
     negative: jax.Array
+    flat: jax.Array
     shallow: jax.Array
     stand_in: jax.Array  # the curvature to teach if it is not convex
 
@@ -85,7 +87,7 @@ def init(params: Tree, follows: bool) -> Probes:
         Sizing(count, zero, zero, zero),
         Scales(zero, zero, jax.tree.map(_rough, reals)),
     )
-    return Probes(count, sizing, scales, Findings(no, no, zeros if follows else None, reals))
+    return Probes(count, sizing, scales, Findings(no, no, no, zeros if follows else None, reals))
 
 
 def _rough(leaf: jax.Array) -> jax.Array:
@@ -124,6 +126,7 @@ def observe(
         way_down = trees.where(probed & shape.negative, trial.pair.step, way_down)
     findings = Findings(
         shallow=past.shallow | (final & shape.shallow),
+        flat=past.flat | (final & shape.flat),
         saddle=past.saddle | (probed & shape.negative),
         way_down=way_down,
         swing=trees.where(measuring & trial.tried, widest, past.swing),
@@ -182,6 +185,7 @@ def _shape(old: Probes, trial: Trial, site: Site) -> _Shape:
     pinned = convex & (slope * reach <= site.accuracy.digits * curvature)
     return _Shape(
         convex=convex,
+        flat=flat & (reach >= site.accuracy.reach / 4),
         negative=curvature < -at_worst,
         shallow=(weak & ~pinned) | (curvature <= _LEFTOVER * noise),
         stand_in=representable(jnp.where(flat, firm, jnp.maximum(noise, slope / _DOWNHILL))),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import optax_adgd as oa
 from optax_adgd._numerics.norms import Difference, norms
@@ -91,6 +92,19 @@ def test_minimize_succeeds_only_at_the_solution(method, case):
         sol = oa.minimize(solver_loss, x0, args, method=METHODS[method])
         assert sol.success and sol.steps < 3000, (x0, scale, sol)
         assert np.abs(sol.params - TARGET).max() <= 2 * CASES[case][2], (x0, scale, sol)
+
+
+def test_a_fit_whose_hessian_float32_cannot_hold():
+    # Three close decays. It needs every entry of the gradient to see the same rounded residuals.
+    times = np.linspace(0, 1.2, 25, dtype=np.float32)
+    model = lambda p, exp: sum(p[k] * exp(-p[k + 1] * times) for k in (0, 2, 4))
+    truth = np.array([0.1, 1.1, 0.9, 3.2, 1.5, 5.3])
+    data = model(truth, np.exp) + 3e-5 * np.random.default_rng(0).normal(size=25)
+    errors = lambda p: model(np.array(p, float), np.exp) - data
+    least = 2 * scipy.optimize.least_squares(errors, truth, xtol=1e-15, gtol=1e-15).cost
+    for start in ([0.5, 0.7, 3.6, 4.2, 4, 6.3], [0.3, 0.5, 1, 2, 2, 7]):
+        sol = oa.minimize(lambda p: jnp.sum((model(p, jnp.exp) - data) ** 2), np.array(start))
+        assert sol.success and np.sum(errors(sol.params) ** 2) < 1.01 * least
 
 
 @pytest.mark.parametrize("method", ["adgd", "adgd_accel"])
