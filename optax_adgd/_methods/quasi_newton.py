@@ -162,10 +162,13 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     longest = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, longest)
     retreat = decrease.shrink(line) * trial.length
     retreat = jnp.where(trial.tried, retreat, stepsize.RETREAT * state.length)
+    # Over the short first step, the values add nothing to the curvature but their noise.
+    correction = decrease.end_curvature(line, disputes) - line.bend
+    correction = jnp.where(state.inner.points > 1, correction, 0)
     return Verdict(
         accepted=accepted,
         store=store,
-        curvature=decrease.end_curvature(line, disputes) + (trial.pair.curvature - line.bend),
+        curvature=trial.pair.curvature + correction,
         rescale=jnp.array(True),
         failed=failed,
         disputes=disputes,
