@@ -16,9 +16,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, size_terms, sums
 from optax_adgd._numerics.trees import Tree
 
-# The multiple, for a step that grows ‖x‖ by ``_FAST`` of itself or more. A tenth of it still
-# drifts; with much more, the steps are hardly longer than gradient descent's.
-_STRENGTH, _FAST = 1000.0, 0.03
+# The multiple, for a step that grows ‖x‖ by ``_FAST`` of itself or more. A quarter of it leaves
+# the factors less balanced, and the solve half as long again.
+_STRENGTH, _FAST = 4000.0, 0.03
 
 
 def damped(pair: Pair, params: Tree, secant: Secant, start_norm: jax.Array) -> Pair:
