@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from experiments.results import Panel, Result, atomic
 
 _COLUMNS = 3
+_LEGEND_WIDTH = 50  # characters under each column of panels
 
 
 def draw(result: Result, path: Path) -> None:
@@ -24,8 +25,9 @@ def draw(result: Result, path: Path) -> None:
         _draw_panel(axes, panel, colours)
         handles, names = axes.get_legend_handles_labels()
         legend |= dict(zip(names, handles, strict=True))
+    across = min(2 * columns, max(_LEGEND_WIDTH * columns // max(map(len, labels), default=1), 1))
     figure.legend(
-        legend.values(), list(legend), loc="outside lower center", ncols=2 * columns, frameon=False
+        legend.values(), list(legend), loc="outside lower center", ncols=across, frameon=False
     )
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=90)
