@@ -257,7 +257,7 @@ def test_linen_train_state(name):
     @jax.jit
     def step(state):
         value, grads = jax.value_and_grad(objective)(state.params)
-        if name in ("adsgd", "adqn"):
+        if name in ("adsgd", "adqn", "adqn_dense"):
             return oa.apply_gradients(state, grads=grads, value=value, grad_fn=jax.grad(objective))
         return state.apply_gradients(grads=grads)
 
