@@ -1,12 +1,13 @@
 """``minimize_batch`` against each peer's best batched form, in float64.
 
 A form is a solver under ``jax.lax.map`` with some ``batch_size``: none is a plain loop, and the
-whole batch is ``vmap``. Every solver is tried in a few forms on a small batch. The two fastest
-solvers then get their ``batch_size`` searched again at each size.
+whole batch is ``vmap``. Every solver is tried in a few forms on a small batch. Up to two of
+the fastest then get their ``batch_size`` searched again at each size.
 """
 
 import functools
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from tqdm import tqdm
 import optax_adgd as oa
 from experiments.benchmarks import families, peers
 from experiments.benchmarks.families import Family
-from experiments.benchmarks.timing import compiled, geometric_mean, timed
+from experiments.benchmarks.timing import compiled, geometric_mean, raced
 from experiments.results import Result, Table
 
 _TOLERANCE = 1e-6
-_HEAT_SIZE, _HEAT_FORMS, _FINALISTS = 256, (1, 32), 2
-_FORMS = (1, 16, 64, 256)  # of a finalist; it goes on to vmap if the last is the best
+_HEAT_SIZE, _HEAT_FORMS, _FINALISTS = 128, (1, 32), 2
+_CLOSE = 2.0  # a finalist takes at most this many times as long as the winner of the heat
+_FORMS = (1, 16, 64, 256)  # of a finalist, besides vmap
 _MOST_SEARCHED = 4096  # a larger batch takes the best form of the size before
 
 
@@ -49,14 +51,18 @@ def _solvers(family: Family) -> dict[str, Callable[..., peers.Answer]]:
     return dict(solvers)
 
 
-def measure(family: Family, form: Callable[..., jax.Array], own: jax.Array) -> Run:
-    executable, compile_seconds = compiled(form, family.shared, own)
-    answers, seconds = timed(executable, family.shared, own, seconds=0.3)
-    slopes = jax.jit(jax.vmap(jax.grad(family.fun), (0, None, 0)))(answers, family.shared, own)
-    if family.bounds is not None:
-        slopes = answers - jnp.clip(answers - slopes, *family.bounds)
-    solved = jnp.linalg.norm(slopes, axis=1) <= 1.01 * _TOLERANCE
-    return Run(seconds, int(solved.sum()), compile_seconds)
+def _measure(family: Family, forms: dict[Any, Callable[..., Any]], own: Any) -> dict[Any, Run]:
+    built = {key: compiled(form, family.shared, own) for key, form in forms.items()}
+    times = raced({key: run for key, (run, _) in built.items()}, family.shared, own, seconds=0.2)
+    gradients = jax.jit(jax.vmap(jax.grad(family.fun), (0, None, 0)))
+
+    def solved(answers: jax.Array) -> int:
+        slopes = gradients(answers, family.shared, own)
+        if family.bounds is not None:
+            slopes = answers - jnp.clip(answers - slopes, *family.bounds)
+        return int(jnp.sum(jnp.linalg.norm(slopes, axis=1) <= 1.01 * _TOLERANCE))
+
+    return {key: Run(times[key][1], solved(times[key][0]), built[key][1]) for key in forms}
 
 
 def ours(family: Family, atol: float | None = _TOLERANCE) -> Callable[..., jax.Array]:
@@ -75,29 +81,27 @@ def _mapped(family: Family, solver: Callable[..., Any], batch_size: int) -> Call
 
 def _rows(family: Family, quick: bool) -> list[list[Any]]:
     solvers = _solvers(family)
+    mapped = lambda forms: {(name, k): _mapped(family, solvers[name], k) for name, k in forms}
+    ranked = lambda runs, size: sorted(runs, key=lambda form: runs[form].rank(size))
 
-    def race(forms: list[tuple[str, int]], own: jax.Array) -> list[tuple[Run, str, int]]:
-        runs = [(measure(family, _mapped(family, solvers[n], k), own), n, k) for n, k in forms]
-        return sorted(runs, key=lambda entry: entry[0].rank(len(own)))
-
-    heat_forms = [(name, k) for name in solvers for k in _HEAT_FORMS[: 1 if quick else None]]
-    heat = race(heat_forms, jnp.asarray(family.draw(4 if quick else _HEAT_SIZE)))
-    finalists = list(dict.fromkeys(name for _, name, _ in heat))[:_FINALISTS]
-    lbfgs = {(name, k): run.compile_seconds for run, name, k in heat}.get(("optax.lbfgs", 1))
-    rows, best = [], heat[0]
+    size, batch_sizes = (4, _HEAT_FORMS[:1]) if quick else (_HEAT_SIZE, _HEAT_FORMS)
+    heat = _measure(family, mapped(product(solvers, batch_sizes)), jnp.asarray(family.draw(size)))
+    order, lbfgs = ranked(heat, size), heat.get(("optax.lbfgs", 1))
+    best, rows = order[0], []
+    contenders = (form[0] for form in order if heat[form].seconds <= _CLOSE * heat[best].seconds)
+    finalists = list(dict.fromkeys(contenders))[:_FINALISTS]
     for size in [4] if quick else family.sizes:
-        own = jnp.asarray(family.draw(size))
-        forms = [(name, k) for name in finalists for k in _FORMS if k <= size]
-        best = race(forms if size <= _MOST_SEARCHED else [best[1:]], own)[0]
-        if best[2] == _FORMS[-1] < size <= _MOST_SEARCHED:
-            best = min(best, race([(best[1], size)], own)[0], key=lambda e: e[0].rank(size))
-        peer, (mine, checked) = (
-            best[0],
-            (measure(family, ours(family, a), own) for a in (_TOLERANCE, None)),
-        )
-        form, forms_of_ours = f"{best[1]}, batch_size {best[2]}", (mine, checked)
+        searched = sorted({min(k, size) for k in (*_FORMS, size)})
+        forms = list(product(finalists, searched)) if size <= _MOST_SEARCHED else [best]
+        if best[1] == 1:  # where vectorising loses, a wide batch takes minutes
+            forms = [form for form in forms if form[1] <= _HEAT_SIZE]
+        own = {atol: ours(family, atol) for atol in (_TOLERANCE, None)}
+        runs = _measure(family, own | mapped(forms), jnp.asarray(family.draw(size)))
+        forms_of_ours = mine, _ = [runs.pop(atol) for atol in own]
+        best = ranked(runs, size)[0]
+        peer, form = runs[best], f"{best[0]}, batch_size {best[1]}"
         speed_ups = [peer.seconds / run.seconds for run in forms_of_ours]
-        compiles = [run.compile_seconds / lbfgs if lbfgs else None for run in forms_of_ours]
+        compiles = [lbfgs and run.compile_seconds / lbfgs.compile_seconds for run in forms_of_ours]
         measured = [1e3 * mine.seconds, mine.solved, form, 1e3 * peer.seconds, peer.solved]
         rows.append([family.name, size, *measured, *speed_ups, *compiles])
     jax.clear_caches()

@@ -17,7 +17,7 @@ from experiments import problems
 from experiments.benchmarks import classic, peers
 from experiments.benchmarks.likelihoods import poisson_loss
 from experiments.benchmarks.peers import CHECKED, JAX_PEERS, JAX_SOLVERS, OURS, PAIRS
-from experiments.benchmarks.timing import compiled, geometric_mean, timed
+from experiments.benchmarks.timing import compiled, geometric_mean, raced, timed
 from experiments.data import named
 from experiments.problems import Problem
 from experiments.results import Curve, Panel, Result, Table
@@ -78,13 +78,13 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
         solved = residual(answer[0]) <= 1.01 * tolerance
         return Outcome(solved, bool(answer[2]), int(answer[1]), seconds, compile_seconds)
 
-    outcomes = {}
-    for name, solver in (JAX_SOLVERS | {CHECKED: peers.ours_checked}).items():
-        if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE:
-            executable, seconds = compiled(
-                functools.partial(solver, problem.fun), x0, args, tolerance
-            )
-            outcomes[name] = outcome(*timed(executable, x0, args, tolerance), seconds)
+    built = {
+        name: compiled(functools.partial(solver, problem.fun), x0, args, tolerance)
+        for name, solver in (JAX_SOLVERS | {CHECKED: peers.ours_checked}).items()
+        if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE
+    }
+    times = raced({name: run for name, (run, _) in built.items()}, x0, args, tolerance)
+    outcomes = {name: outcome(*times[name], seconds) for name, (_, seconds) in built.items()}
     if outcomes[CHECKED].claimed and not outcomes[CHECKED].solved:  # its claim is not this test
         outcomes[CHECKED] = outcomes[CHECKED]._replace(claimed=False)
     for name, pairs in _SCIPY.items():

@@ -14,7 +14,7 @@ import numpy as np
 import optax_adgd as oa
 from experiments.benchmarks import batched, classic, families, peers
 from experiments.benchmarks.peers import PAIRS
-from experiments.benchmarks.timing import compiled, geometric_mean, timed
+from experiments.benchmarks.timing import compiled, geometric_mean, raced, timed
 from experiments.problems import Problem, logistic_loss
 from experiments.results import Result, Table
 
@@ -66,11 +66,13 @@ def _steps(title: str, layouts: list[tuple[int, int]]) -> Table:
     for leaves, size in layouts:
         weights = jnp.split(jnp.geomspace(1, 1e4, size), leaves)
         x0 = [jnp.zeros_like(part) for part in weights]
-        for name, solver in _STEPPERS.items():
-            executable, seconds = compiled(
-                lambda x, w, s=solver: s(_bowl, x, (w,), 0.0), x0, weights
-            )
-            (_, evaluations, _), elapsed = timed(executable, x0, weights, seconds=2)
+        built = {
+            name: compiled(lambda x, w, s=solver: s(_bowl, x, (w,), 0.0), x0, weights)
+            for name, solver in _STEPPERS.items()
+        }
+        times = raced({name: run for name, (run, _) in built.items()}, x0, weights, seconds=2)
+        for name, (executable, seconds) in built.items():
+            (_, evaluations, _), elapsed = times[name]
             vectors = executable.memory_analysis().temp_size_in_bytes / (4 * size)
             rows.append([size, leaves, name, seconds, 1e3 * elapsed / int(evaluations), vectors])
     columns = ["parameters", "leaves", "solver", "compile s", "ms an evaluation", "vectors"]

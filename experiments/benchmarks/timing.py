@@ -1,11 +1,15 @@
 """Measuring compile time and run time apart."""
 
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+Key = TypeVar("Key")
+
+_TURNS = 8
 
 
 def compiled(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
@@ -23,6 +27,19 @@ def timed(function: Callable[..., Any], *args: Any, seconds: float = 0.15) -> tu
         result = jax.block_until_ready(function(*args))
         times.append(time.perf_counter() - begin)
     return result, min(times)
+
+
+def raced(
+    runners: Mapping[Key, Callable[..., Any]], *args: Any, seconds: float = 0.15
+) -> dict[Key, tuple[Any, float]]:
+    """``timed`` for each, in turns, so that a slow spell of the machine hits them alike."""
+    results, times = {}, {key: list[float]() for key in runners}
+    for _ in range(_TURNS):
+        for key, runner in runners.items():
+            if sum(times[key]) < _TURNS * seconds:
+                results[key], fastest = timed(runner, *args, seconds=seconds / _TURNS)
+                times[key].append(fastest)
+    return {key: (results[key], min(times[key])) for key in runners}
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from optax_adgd._curvature.model import Pair
 from optax_adgd._curvature.stepsize import Secant
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import products, size_terms, sums
+from optax_adgd._numerics.norms import products, size_terms
+from optax_adgd._numerics.scalars import together
 from optax_adgd._numerics.trees import Tree
 
 # The multiple, for a step that grows ‖x‖ by ``_FAST`` of itself or more. A quarter of it leaves
@@ -21,20 +22,27 @@ from optax_adgd._numerics.trees import Tree
 _STRENGTH, _FAST = 4000.0, 0.03
 
 
-def damped(pair: Pair, params: Tree, secant: Secant, start_norm: jax.Array) -> Pair:
-    """The pair with ``y + μ s`` for ``y``. ``params`` is the end of its step."""
+def terms(step: Tree, params: Tree) -> list[Tree]:
+    """Of the growth of ``‖x‖`` over a step that ends at ``params``, and of ``⟨s, s⟩``."""
+    before = size_terms(trees.subtract(params, step))
+    return [trees.subtract(size_terms(params), before), products(step, step)]
+
+
+def damped(pair: Pair, secant: Secant, start_norm: jax.Array, summed: list[jax.Array]) -> Pair:
+    """The pair with ``y + μ s`` for ``y``, given the sums of ``terms``."""
     shrunk = (secant.params_norm > 0) & (secant.params_norm < start_norm) & (pair.curvature > 0)
     size = jnp.where(shrunk, jnp.maximum(secant.params_norm, start_norm / 2), 1)
-
-    def measure() -> jax.Array:
-        before = size_terms(trees.subtract(params, pair.step))
-        return sums(trees.subtract(size_terms(params), before), products(pair.step, pair.step))
-
-    outwards, squared = jax.lax.cond(shrunk, measure, lambda: jnp.zeros_like(jnp.stack([size] * 2)))
+    outwards, squared = (jnp.where(shrunk, number, 0) for number in summed)
     growth = outwards / size
     extra = _STRENGTH * jnp.clip(growth / _FAST, 0, 1) * (secant.grad_norm / size)
-    return pair._replace(
-        change=trees.combine((1, pair.change), (extra, pair.step)),
-        change_norm=pair.change_norm + extra * pair.distance,
-        curvature=pair.curvature + extra * squared,
+    extra, pair = together(
+        (
+            extra,
+            pair._replace(
+                change_norm=pair.change_norm + extra * pair.distance,
+                curvature=pair.curvature + extra * squared,
+            ),
+        ),
+        size.dtype,
     )
+    return pair._replace(change=trees.combine((1, pair.change), (extra, pair.step)))

@@ -15,16 +15,32 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import sum_each
-from optax_adgd._numerics.scalars import together
+from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 
 # BFGS soon corrects a model whose steps are too long, but not one whose steps are too short.
 # So after the first pair the whole model is rescaled upwards only, by at most this factor.
 _MAX_RESCALE = 10.0
+_LEAST_TURN = 1e-3  # the squared sine between two headings; less is lost to cancellation
 _LARGEST = 10_000
+
+
+class _Fit(NamedTuple):
+    """The numbers that an update is made of."""
+
+    store: jax.Array
+    empty: jax.Array
+    conjugated: jax.Array
+    of_heading: jax.Array  # the multiples of the last pair to take from u, s and Zᵀ y
+    of_step: jax.Array
+    of_change: jax.Array
+    resize: jax.Array  # of the factor
+    per_heading: jax.Array  # 1 / ‖u‖ and
+    per_step: jax.Array  # 1 / √c, of what is left
 
 
 class Dense(NamedTuple):
@@ -32,35 +48,54 @@ class Dense(NamedTuple):
 
     factor: jax.Array  # Z
     heading: jax.Array  # u, of the step last proposed
+    newest: jax.Array  # of the last pair stored, as rows: u / ‖u‖, and its image s / √c
     pairs: jax.Array
 
     def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
-        step, change = flat.ravel(pair.step), flat.ravel(pair.change)
-        seen = flat.product(change, self.factor)  # Zᵀ y
-        predicted, heading_squared = sum_each([seen**2, self.heading**2])
-        least = functools.reduce(jnp.minimum, [predicted, heading_squared, lesson.curvature])
-        store = lesson.store & (least > 0) & jnp.isfinite(predicted + lesson.curvature)
-        measured, taught, predicted, heading_squared = (
-            jnp.where(store, number, 1)
-            for number in (pair.curvature, lesson.curvature, predicted, heading_squared)
-        )
-        fit = measured / taught * measured / predicted  # ⟨s, y⟩ / ⟨y, H y⟩
-        upwards = jnp.where(lesson.rescale, jnp.clip(fit, 1, _MAX_RESCALE), 1)
-        pairs = jnp.where(lesson.clear, 0, self.pairs + store.astype(self.pairs.dtype))
-        resize = jnp.where(pairs == 0, lesson.stepsize, jnp.where(self.pairs == 0, fit, upwards))
-        along = jax.lax.rsqrt(heading_squared) * jax.lax.rsqrt(taught)
-        store, empty, resize, across, along = together(
-            (store, pairs == 0, jnp.sqrt(resize), 1 / measured, along), step.dtype
-        )
+        step, (old_heading, old_step) = flat.ravel(pair.step), self.newest
+        seen = flat.product(flat.ravel(pair.change), self.factor)  # Zᵀ y
+        fit = together(self._fit(seen, pair, lesson), step.dtype)
+        heading = fit.per_heading * (self.heading - fit.of_heading * old_heading)
+        step = fit.per_step * (step - fit.of_step * old_step)
+        seen = fit.per_step * (lesson.stiffen * seen - fit.of_change * old_heading)
+
         # In this order, a column that must shrink beyond the precision does not vanish.
-        projected = self.factor - step[:, None] * (across * seen)[None]
-        updated = resize * projected + step[:, None] * (along * self.heading)[None]
-        factor = jnp.where(store, updated, self.factor)
+        projected = self.factor - step[:, None] * seen[None]
+        updated = fit.resize * projected + step[:, None] * heading[None]
+        restore = jnp.where(fit.conjugated, 1 - fit.resize, 0)  # the last pair still holds
+        updated += (restore * old_step)[:, None] * old_heading[None]
+        factor = jnp.where(fit.store, updated, self.factor)
         # Shifted out of reach unless needed, so that no identity matrix is kept and read.
-        index = jnp.arange(len(step), dtype=jnp.int32)
+        index, empty = jnp.arange(len(step), dtype=jnp.int32), fit.empty
         on_diagonal = index[:, None] == jnp.where(empty, index, -1)[None]
-        factor = jnp.where(on_diagonal, resize, jnp.where(empty, 0, factor))
-        return self._replace(factor=factor, pairs=pairs)
+        return self._replace(
+            factor=jnp.where(on_diagonal, fit.resize, jnp.where(empty, 0, factor)),
+            newest=jnp.where(fit.store, jnp.stack([heading, step]), self.newest),
+            pairs=jnp.where(empty, 0, self.pairs + fit.store.astype(self.pairs.dtype)),
+        )
+
+    def _fit(self, seen: jax.Array, pair: Pair, lesson: Lesson) -> _Fit:
+        heading, old = self.heading, self.newest[0]
+        found = sum_each([seen**2, heading**2, heading * seen, heading * old, seen * old])
+        predicted, squared, bend, shared, backward = found
+        taught = lesson.stiffen * pair.curvature
+        least = functools.reduce(jnp.minimum, [predicted, squared, taught])
+        store = lesson.store & (least > 0) & jnp.isfinite(predicted + taught)
+        allowed = store & lesson.own_step & (self.pairs > 0) & lesson.conjugate
+        allowed &= (bend > 0) & (shared**2 < (1 - _LEAST_TURN) * squared)
+        multiple = pair.curvature / jnp.where(bend > 0, bend, 1)  # of Z u, in s
+        shares = shared, multiple * shared, lesson.stiffen * backward
+        applies = allowed & conjugacy.applies(taught, *shares[1:])
+        of_heading, of_step, of_change = (jnp.where(applies, share, 0) for share in shares)
+        taught = jnp.where(store, taught - of_step * of_change, 1)
+        squared = jnp.where(store, squared - of_heading**2, 1)
+        predicted = representable(lesson.stiffen**2 * predicted - of_change**2)
+        fit = taught / jnp.where(store, predicted, 1)  # ⟨s, y⟩ / ⟨y, H y⟩
+        upwards = jnp.where(lesson.own_step, jnp.clip(fit, 1, _MAX_RESCALE), 1)
+        empty = lesson.clear | ((self.pairs == 0) & ~store)
+        resize = jnp.where(empty, lesson.stepsize, jnp.where(self.pairs == 0, fit, upwards))
+        lengths = jnp.sqrt(resize), jax.lax.rsqrt(squared), jax.lax.rsqrt(taught)
+        return _Fit(store, empty, applies, of_heading, of_step, of_change, *lengths)
 
     def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
         return self.along(self.downhill(grads), grads)
@@ -85,5 +120,6 @@ def init(params: Tree) -> Dense:
     return Dense(
         factor=trees.replicated(params, jnp.eye(size)),
         heading=trees.replicated(params, jnp.zeros(size)),
+        newest=trees.replicated(params, jnp.zeros((2, size))),
         pairs=trees.replicated(params, 0, jnp.int32),
     )

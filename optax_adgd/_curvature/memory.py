@@ -11,15 +11,17 @@ any scale. ``H₀`` is diagonal and learned from the same pairs, by Gilbert and
 Lemaréchal's update (the diagonal of a BFGS step).
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import SHORT, is_small, products, sums, total, unit
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
@@ -40,14 +42,13 @@ class Memory(NamedTuple):
 
     def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> "Memory":
         step, change = unit(pair.step, pair.distance), unit(pair.change, pair.change_norm)
-        stiffen = lesson.curvature / jnp.where(pair.curvature > 0, pair.curvature, 1)
-        scale = representable(divide(pair.distance, pair.change_norm * stiffen))
-        units = make_pair(self, step, change, axis_name)
+        scale = representable(divide(pair.distance, pair.change_norm * lesson.stiffen))
+        units = make_pair(self, step, change, axis_name, crossed=lesson.conjugate)
         energies = units.step_energy * units.change_energy
         store = lesson.store & (
             units.cosine * jnp.abs(units.cosine) > trees.epsilon(step) ** 2 * energies
         )
-        new = update(self, units, scale, store=store, clear=lesson.clear, axis_name=axis_name)
+        new = update(self, units, Order(store, lesson.clear, scale, lesson.own_step), axis_name)
         return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
 
     def loosen(self, entries: Tree) -> "Memory":
@@ -67,6 +68,30 @@ class UnitPair(NamedTuple):
     cosine: jax.Array
     step_energy: jax.Array  # ⟨s, s / diagonal⟩
     change_energy: jax.Array  # ⟨y, y * diagonal⟩
+    crosses: list[jax.Array]  # ⟨s, y'⟩ and ⟨s', y⟩ for the newest pair stored, if asked for
+
+
+class Order(NamedTuple):
+    """What to do with a unit pair."""
+
+    store: jax.Array  # in place of the oldest
+    clear: jax.Array  # forget everything instead
+    scale: jax.Array  # its ‖s‖ / ‖y‖
+    conjugate: jax.Array | bool = False  # whether it may be made conjugate to the newest
+
+
+class _Fit(NamedTuple):
+    """The numbers that an update is made of."""
+
+    store: jax.Array
+    clear: jax.Array
+    scale: jax.Array
+    of_step: jax.Array  # the multiples of the newest pair to take away
+    of_change: jax.Array
+    kept_cosine: jax.Array  # of what is left
+    per_cosine: jax.Array
+    per_energy: jax.Array  # of the step, under the resized diagonal
+    resize: jax.Array  # makes the diagonal fit the pair
 
 
 def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
@@ -87,66 +112,98 @@ def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
     )
 
 
-def make_pair(memory: Memory, step: Tree, change: Tree, axis_name: AxisName) -> UnitPair:
+def _slot(memory: Memory, ahead: jax.Array | int = 0) -> jax.Array:
+    """Of the newest pair, or of the one so far ``ahead`` of it."""
+    slots = len(memory.weights)
+    return jax.lax.rem(memory.pairs + (ahead + slots - 1), jnp.int32(slots))
+
+
+def _row(rows: Tree, slot: jax.Array) -> Tree:
+    pick = lambda leaf: jax.lax.dynamic_index_in_dim(
+        leaf, slot, keepdims=False, allow_negative_indices=False
+    )
+    return jax.tree.map(pick, rows)
+
+
+def make_pair(
+    memory: Memory, step: Tree, change: Tree, axis_name: AxisName, crossed: bool = False
+) -> UnitPair:
     """Takes every inner product that the unit vectors ``step`` and ``change`` need."""
+    terms = [
+        products(step, change),
+        trees.divide_each(products(step, step), memory.diagonal),
+        trees.multiply_each(products(change, change), memory.diagonal),
+    ]
+    if crossed:
+        old_step, old_change = _row((memory.steps, memory.grad_changes), _slot(memory))
+        terms += [products(step, old_change), products(old_step, change)]
+    cosine, step_energy, change_energy, *crosses = sums(*terms, axis_name=axis_name)
+    return UnitPair(step, change, cosine, step_energy, change_energy, crosses)
 
-    step_energy = trees.divide_each(products(step, step), memory.diagonal)
-    change_energy = trees.multiply_each(products(change, change), memory.diagonal)
-    terms = products(step, change), step_energy, change_energy
-    return UnitPair(step, change, *sums(*terms, axis_name=axis_name))
+
+def _fit(memory: Memory, pair: UnitPair, order: Order) -> _Fit:
+    store = order.store & ~order.clear
+    cosine, step_energy, change_energy = (jnp.where(store, number, 1) for number in pair[2:5])
+    of_step = of_change = lost = jnp.zeros_like(cosine)
+    if pair.crosses:
+        of_step, of_change, lost = _correction(memory, pair, order)
+    diagonal = 1 / cosine, cosine / change_energy / step_energy, change_energy / cosine
+    fit = _Fit(store, order.clear, order.scale, of_step, of_change, cosine - lost, *diagonal)
+    return together(fit, cosine.dtype)
 
 
-def update(
-    memory: Memory,
-    pair: UnitPair,
-    scale: jax.Array,
-    *,
-    store: jax.Array,
-    clear: jax.Array,
-    axis_name: AxisName,
-) -> Memory:
-    """Replaces the oldest pair if ``store``, or forgets everything if ``clear``."""
-    store &= ~clear
-    slot = memory.pairs % len(memory.weights)
-    is_slot = (jnp.arange(len(memory.weights), dtype=slot.dtype) == slot) & store
-    cosine = jnp.where(store, pair.cosine, 1)
+def _correction(memory: Memory, pair: UnitPair, order: Order) -> list[jax.Array]:
+    """The multiples of the newest pair to take away, and what that takes from the cosine."""
+    (forward, backward), eps = pair.crosses, trees.epsilon(order.scale)
+    per_cosine = memory.scale / jnp.where(memory.pairs > 0, _row(memory.weights, _slot(memory)), 1)
+    ratio = jnp.clip(memory.scale / order.scale, eps, 1 / eps)  # of the norms that divided y and y'
+    per_cosine, ratio = together((per_cosine, ratio), forward.dtype)
+    of_step, of_change = forward * per_cosine, backward * per_cosine
+    applies = conjugacy.applies(pair.cosine * per_cosine * ratio, of_step, of_change * ratio)
+    applies &= order.store & order.conjugate & (memory.pairs > 0)
+    return [jnp.where(applies, share, 0) for share in (of_step, of_change, of_step * backward)]
 
-    def write(rows: jax.Array, row: jax.Array) -> jax.Array:
-        if is_small(rows):  # one pass beats indexing, above all under vmap
+
+def update(memory: Memory, pair: UnitPair, order: Order, axis_name: AxisName) -> Memory:
+    fit = _fit(memory, pair, order)
+    slot = _slot(memory, fit.store.astype(jnp.int32))
+    is_slot = (jnp.arange(len(memory.weights), dtype=slot.dtype) == slot) & fit.store
+
+    def write(share: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
+        newest = _row(rows, _slot(memory))
+        row = trees.combine((1, row), (-share, newest)) if pair.crosses else row
+        if row.size <= 2 * SHORT:  # one pass beats indexing, above all under vmap
             return jnp.where(is_slot.reshape(-1, *[1] * row.ndim), row[None], rows)
-        old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
-        return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(store, row, old), slot, 0)
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, jnp.where(fit.store, row, newest), slot, 0, allow_negative_indices=False
+        )
 
-    steps = jax.tree.map(write, memory.steps, pair.step)
-    changes = jax.tree.map(write, memory.grad_changes, pair.grad_change)
+    steps = jax.tree.map(partial(write, fit.of_step), memory.steps, pair.step)
+    changes = jax.tree.map(partial(write, fit.of_change), memory.grad_changes, pair.grad_change)
 
     # Dropping the oldest pair deletes its row and column of R⁻¹; the new one borders it.
-    kept = jnp.where(is_slot[:, None] | is_slot[None, :] | clear, 0, memory.inverse_triangle)
-    overlaps = _project(steps, pair.grad_change, memory, axis_name)
-    column = jnp.where(is_slot, 1, -(kept * overlaps[None]).sum(1)) / cosine
+    kept = jnp.where(is_slot[:, None] | is_slot[None, :] | fit.clear, 0, memory.inverse_triangle)
+    overlaps = _project(steps, _row(changes, slot), memory, axis_name)
+    column = jnp.where(is_slot, 1, -(kept * overlaps[None]).sum(1)) / fit.kept_cosine
+    weights = jnp.where(fit.clear, 0, memory.weights)
     return Memory(
         steps=steps,
         grad_changes=changes,
-        diagonal=_update_diagonal(memory.diagonal, pair, cosine, store, clear),
+        diagonal=_update_diagonal(memory.diagonal, pair, fit),
         inverse_triangle=jnp.where(is_slot[None, :], column[:, None], kept),
-        weights=jnp.where(is_slot, cosine * scale, jnp.where(clear, 0, memory.weights)),
-        scale=jnp.where(store, scale, memory.scale),
-        pairs=jnp.where(clear, 0, memory.pairs + store.astype(slot.dtype)),
+        weights=jnp.where(is_slot, fit.kept_cosine * fit.scale, weights),
+        scale=jnp.where(fit.store, fit.scale, memory.scale),
+        pairs=jnp.where(fit.clear, 0, memory.pairs + fit.store.astype(slot.dtype)),
     )
 
 
-def _update_diagonal(
-    diagonal: Tree, pair: UnitPair, cosine: jax.Array, store: jax.Array, clear: jax.Array
-) -> Tree:
-    resize = jnp.where(store, pair.change_energy, 1) / cosine
-    step_energy = jnp.where(store, pair.step_energy, 1)
-
+def _update_diagonal(diagonal: Tree, pair: UnitPair, fit: _Fit) -> Tree:
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-        factor, energy, cos = (number.astype(d.dtype) for number in (resize, step_energy, cosine))
-        old = factor / d  # the Hessian's diagonal, resized to fit the pair
-        new = old * (1 - products(s, s) / (d * energy)) + products(y, y) / cos
+        per_cosine, per_energy, resize = (number.astype(d.dtype) for number in fit[-3:])
+        old = resize / d  # the Hessian's diagonal
+        new = old * (1 - products(s, s) * old * per_energy) + products(y, y) * per_cosine
         updated = _bounded(1 / jnp.maximum(new, 1e-3 * old))
-        return jnp.where(store, updated, jnp.where(clear, 1, d))
+        return jnp.where(fit.store, updated, jnp.where(fit.clear, 1, d))
 
     return jax.tree.map(leaf, diagonal, pair.step, pair.grad_change)
 
@@ -195,6 +252,8 @@ def _mix(rows: Tree, coefficients: jax.Array) -> Tree:
         weights = coefficients.astype(matrix.dtype)
         if is_small(matrix):
             return (weights.reshape(-1, *[1] * (matrix.ndim - 1)) * matrix).sum(0)
+        if matrix.ndim == 2 and not is_small(matrix[0]):  # a product would be stored first
+            return reduce(jnp.add, map(jnp.multiply, weights, matrix))
         return jnp.tensordot(weights, matrix, 1, precision=_EXACT)
 
     return jax.tree.map(leaf, rows)

@@ -21,10 +21,11 @@ class Lesson(NamedTuple):
     """What to do with a pair."""
 
     store: jax.Array
-    curvature: jax.Array  # the ⟨s, y⟩ to learn, as if ``y`` were scaled to give it
-    rescale: jax.Array  # whether the pair may also say something about other directions
+    stiffen: jax.Array  # learn this multiple of ``y``
+    own_step: jax.Array  # unlike a probe, it also says something about other directions
     clear: jax.Array  # forget everything instead
     stepsize: jax.Array  # a model with no pairs is this multiple of the identity
+    conjugate: bool = False  # whether own steps may be corrected as in ``conjugacy``
 
 
 class Model(Protocol):

@@ -164,12 +164,12 @@ class AdProx(Method):
         convex = (pair.cosine * change > eps * size) & (pair.cosine > eps)
         rejections = jnp.where(accepted, 0, past.rejections + 1)
         stuck = secant.finite & ~secant.moved & (secant.grad_change == 0)
-        model = memory.update(
-            past.memory, pair, representable(divide(distance, change)),
+        order = memory.Order(
             store=stepped & convex,
             clear=(rejections >= _MAX_REJECTIONS) | stuck | (stepped & ~convex),
-            axis_name=axis_name,
-        )  # fmt: skip
+            scale=representable(divide(distance, change)),
+        )
+        model = memory.update(past.memory, pair, order, axis_name)
 
         direction = memory.apply(model, unit(mapping, size), axis_name)
         reach = norms(direction, axis_name=axis_name)[0]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.trees import Tree
 
 
@@ -28,6 +29,15 @@ class Bounds(NamedTuple):
             return vector
         leaf = lambda v, x, low, high: jnp.where((low < x) & (x < high), v, 0)
         return jax.tree.map(leaf, vector, params, self.lower, self.upper)
+
+    def overshoot(self, params: Tree, step: Tree) -> jax.Array:
+        """How many times ``step`` covers the way to the first bound that it has yet to reach."""
+
+        def leaf(x: jax.Array, s: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            room = jnp.where(s < 0, x - low, high - x)
+            return jnp.abs(s) / jnp.where(room > 0, room, jnp.inf)
+
+        return largest(jax.tree.map(leaf, params, step, self.lower, self.upper))
 
     def free_at(self, params: Tree, grads: Tree) -> Callable[[Tree], Tree]:
         """Zeroes a vector where the gradient presses a parameter against its bound."""

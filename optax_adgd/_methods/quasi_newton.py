@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd import _rules
-from optax_adgd._curvature import decrease, stepsize
-from optax_adgd._curvature.damping import damped
+from optax_adgd._curvature import damping, decrease, stepsize
 from optax_adgd._curvature.memory import Memory
 from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._curvature.stepsize import AdGDState, Secant
@@ -30,6 +29,7 @@ _WARY = 0.5  # of the parameters' size; the longest step after one that does not
 _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
 _STEADY = 16.0  # a slope this many times its last change is not noise
 _CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
+_ONTO = 1.0001  # of the way to a bound, so that rounding does not stop short of it
 _MAX_REJECTIONS = 6  # in a row, after which the model has failed
 
 
@@ -83,12 +83,14 @@ class Trial(NamedTuple):
 class Verdict(NamedTuple):
     accepted: jax.Array
     store: jax.Array  # whether the model is to learn from the step
-    curvature: jax.Array  # what it is to learn
-    rescale: jax.Array  # see ``Lesson``
+    stiffen: jax.Array  # for these two, see ``Lesson``
+    own_step: jax.Array
     failed: jax.Array  # whether the model's steps have come to nothing
     disputes: jax.Array
     shortest: jax.Array  # limits on the next step's length
     longest: jax.Array
+    stepsize: jax.Array  # Algorithm 1's, which an empty model takes
+    refused: jax.Array  # whether a finite trial in a box was rejected
 
 
 def init(params: Tree, model: Any) -> AdQNState:
@@ -112,11 +114,12 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
     step = trees.subtract(new.params, old.params)
     change, grads = free(trees.subtract(new.grads, old.grads)), free(new.grads)
     vectors = step, change, new.params, grads, setting.metric(step, old.params)
-    distance, change_norm, params_norm, grad_norm, length, slope, bend, push = sums(
+    distance, change_norm, params_norm, grad_norm, length, slope, bend, push, *drift = sums(
         *map(size_terms, vectors),
         products(step, old.grads),
         products(step, change),
         trees.absolute(products(step, grads)),
+        *([] if setting.random_norm is None else damping.terms(step, new.params)),
         axis_name=setting.axis_name,
     )
     finite = jnp.isfinite(distance + change_norm) & jnp.isfinite(new.value)
@@ -129,7 +132,7 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
     )
     pair = Pair(step, change, distance, change_norm, bend)
     if setting.random_norm is not None:
-        pair = damped(pair, new.params, secant, setting.random_norm)
+        pair = damping.damped(pair, secant, setting.random_norm, drift)
     most = trees.size(new.params) ** 0.5 if setting.scaled else jnp.inf
     return Trial(
         point=new,
@@ -164,16 +167,18 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     retreat = jnp.where(trial.tried, retreat, stepsize.RETREAT * state.length)
     # Over the short first step, the values add nothing to the curvature but their noise.
     correction = decrease.end_curvature(line, disputes) - line.bend
-    correction = jnp.where(state.inner.points > 1, correction, 0)
+    correction = jnp.where(trial.convex & (state.inner.points > 1), correction, 0)
     return Verdict(
         accepted=accepted,
         store=store,
-        curvature=trial.pair.curvature + correction,
-        rescale=jnp.array(True),
+        stiffen=1 + correction / jnp.where(trial.convex, trial.pair.curvature, 1),
+        own_step=jnp.array(True),
         failed=failed,
         disputes=disputes,
         shortest=jnp.where(accepted, shortest, 0),
         longest=jnp.where(accepted, longest, retreat),
+        stepsize=_fallback_stepsize(state.inner, trial, accepted, setting),
+        refused=trial.tried & ~accepted & (not setting.bounds.absent),
     )
 
 
@@ -211,10 +216,15 @@ def _onwards(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Arra
 
 def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) -> AdQNState:
     """Moves to an accepted trial, and updates the model and the stepsize behind it."""
-    inner = _fall_back(state.inner, trial, verdict.accepted, setting)
-    lesson = Lesson(
-        verdict.store, verdict.curvature, verdict.rescale, verdict.failed, inner.stepsize
+    old, point, lam = state.inner, trial.point, verdict.stepsize
+    ratio = representable(lam / representable(old.stepsize))
+    theta = jnp.where(verdict.accepted & trial.tried, ratio, old.theta)
+    inner = stepsize.record(
+        old, trial.secant, point.params, point.grads, lam, theta, verdict.accepted
     )
+    # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
+    what = verdict.store, verdict.stiffen, verdict.own_step, verdict.failed
+    lesson = Lesson(*what, lam, conjugate=not setting.chained)
     model = state.memory.learn(trial.pair, lesson, setting.axis_name)
     value = decrease.as_value(trial.point.value, state.prev_value)
     return AdQNState(
@@ -243,12 +253,11 @@ def loosen(state: AdQNState, trial: Trial, when: jax.Array, setting: Setting) ->
     return state._replace(memory=state.memory.loosen(entries))
 
 
-def _fall_back(old: AdGDState, trial: Trial, accepted: jax.Array, setting: Setting) -> AdGDState:
-    """Algorithm 1's stepsize, which an empty model takes.
-
-    Rejected trials do not count: the curvature of a far-off cliff says nothing about here.
-    """
-    secant, point = trial.secant, trial.point
+def _fallback_stepsize(
+    old: AdGDState, trial: Trial, accepted: jax.Array, setting: Setting
+) -> jax.Array:
+    """Rejected trials do not count: the curvature of a far-off cliff says nothing about here."""
+    secant = trial.secant
     first = stepsize.probe_stepsize(secant, setting.eps)
     if setting.init_stepsize is not None:
         first = stepsize.cast(setting.init_stepsize, first)
@@ -256,11 +265,8 @@ def _fall_back(old: AdGDState, trial: Trial, accepted: jax.Array, setting: Setti
     # The paper's θ₀ = ∞ lets the first measurement set λ freely.
     unbounded = (old.points == 1) & secant.curved
     grown = jnp.where(unbounded, jnp.inf, _rules.standard().growth(old.theta) * old.stepsize)
-    stepped = accepted & trial.tried
-    lam = jnp.where(stepped, jnp.minimum(grown, bound), old.stepsize)
-    lam = representable(jnp.where(old.points == 0, first, lam))
-    theta = jnp.where(stepped, representable(lam / representable(old.stepsize)), old.theta)
-    return stepsize.record(old, secant, point.params, point.grads, lam, theta, accepted)
+    lam = jnp.where(accepted & trial.tried, jnp.minimum(grown, bound), old.stepsize)
+    return representable(jnp.where(old.points == 0, first, lam))
 
 
 def aim(state: AdQNState, setting: Setting) -> tuple[AdQNState, Tree]:
@@ -279,5 +285,13 @@ def propose(
     size = sums(size_terms(measured), axis_name=setting.axis_name)[0]
     usable = jnp.isfinite(size) & (size > 0)
     length = jnp.where(usable, jnp.clip(size, verdict.shortest, verdict.longest), 0)
-    step = trees.combine((representable(length / jnp.where(usable, size, 1)), direction))
+    size = jnp.where(usable, size, 1)
+    if not setting.bounds.absent:
+        # A step that a bound bent may have failed for that alone. Retreating short of the bound
+        # would bend the next one too, and creep up to it.
+        overshoot = setting.bounds.overshoot(state.inner.prev_params, direction)
+        onto = _ONTO * divide(size, overshoot)
+        bent = usable & verdict.refused & (_ONTO * onto < state.length)
+        length = jnp.where(bent, jnp.maximum(length, onto), length)
+    step = trees.combine((length, jax.tree.map(lambda d: d / size.astype(d.dtype), direction)))
     return state._replace(length=length), trees.where(usable, step, trees.zeros(step))

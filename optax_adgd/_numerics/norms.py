@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import is_in_lanes, representable, sum_jointly
 from optax_adgd._numerics.trees import AxisName, Tree
 
 # Below this many elements, launching a kernel costs more than its pass over memory.
 _SMALL = 4096
-# Below this many, it is cheaper to sum at every scale at once than to choose one.
-_TINY = 128
+_TINY = 128  # below this many, a second kernel costs more than vectorising a sum gains
 SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
+_FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
 
 
 class Difference(NamedTuple):
@@ -61,21 +61,21 @@ def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
     """
     like = items[0].left if isinstance(items[0], Difference) else items[0]
     dtype = trees.scalar_dtype(like)
-    if trees.size(like) <= _TINY:
+    if is_small(like):  # where it is cheaper to sum at every scale than to choose one
         shift, _ = _limits(dtype)
         # Hidden from the compiler, which would otherwise square first and scale after.
         factors = jax.lax.optimization_barrier(jnp.array([[1], [1 / shift], [shift]], dtype))
         plain, down, up = _sums_of_squares(items, factors, dtype, axis_name)
         return _roots(_choose(plain, down, up, plain), _scale(plain))
     plain = _sums_of_squares(items, None, dtype, axis_name)
-    return _rescaled(items, plain, _scale(plain), axis_name, always=is_small(like))
+    return _rescaled(items, plain, _scale(plain), axis_name)
 
 
 def _rescaled(
-    items: Sequence[Any], plain: jax.Array, scale: jax.Array, axis_name: AxisName, always: bool
+    items: Sequence[Any], plain: jax.Array, scale: jax.Array, axis_name: AxisName
 ) -> jax.Array:
     again = lambda: _sums_of_squares(items, scale, plain.dtype, axis_name)
-    sums = again() if always else jax.lax.cond(jnp.any(scale != 1), again, lambda: plain)
+    sums = jax.lax.cond(jnp.any(scale != 1), again, lambda: plain)
     return _roots(sums, scale)
 
 
@@ -95,9 +95,7 @@ def secant_norms(
         sizes = norms(step.left, change.left, axis_name=axis_name)
         # Beside a sizeable gradient, what underflow takes from Δg is less than its rounding.
         negligible = jnp.array([False, True]) & (scale > 1) & (sizes[1] > 1e-6)
-        changes = _rescaled(
-            (step, change), plain, jnp.where(negligible, 1, scale), axis_name, False
-        )
+        changes = _rescaled((step, change), plain, jnp.where(negligible, 1, scale), axis_name)
         return jnp.concatenate([changes, sizes])
 
     ordinary = lambda: jnp.concatenate([jnp.sqrt(plain), jnp.zeros_like(plain)])
@@ -124,8 +122,13 @@ def _sums_of_squares(
         arrays = [jnp.asarray(leaf, trees.wide_dtype(leaves[0])) for leaf in leaves]
         axes = tuple(range(arrays[0].ndim))
         if scale is not None and scale.ndim == 2:
-            terms = squares(jnp.stack(arrays)[None], scale.reshape(scale.shape + (1,) * len(axes)))
-            return terms.sum([axis + 2 for axis in axes])
+            if arrays[0].size > SHORT:
+                terms = [squares(array, factor) for factor in scale[:, 0] for array in arrays]
+                return sum_each(terms).reshape(len(scale), -1)
+            stacked = squares(
+                jnp.stack(arrays)[None], scale.reshape(scale.shape + (1,) * len(axes))
+            )
+            return stacked.sum([axis + 2 for axis in axes])
         factors = [None] * len(arrays) if scale is None else scale
         return sum_each([squares(x, factor) for x, factor in zip(arrays, factors, strict=True)])
 
@@ -140,13 +143,26 @@ def _sums_of_squares(
 def sum_each(arrays: list[jax.Array]) -> jax.Array:
     """The sums of arrays of one shape, in a way that XLA fuses with what computes them."""
     first = arrays[0]
-    if first.size <= SHORT:
+    if first.size <= SHORT and not (is_in_lanes() and len(arrays) > 1):
         return jnp.stack(arrays).sum(range(1, first.ndim + 1))
-    if is_small(first) and jax.typeof(first).sharding.mesh.empty and len(arrays) > 1:
-        add = lambda left, right: tuple(map(jnp.add, left, right))
-        zeros = (first.dtype.type(0),) * len(arrays)
-        return jnp.stack(jax.lax.reduce(tuple(arrays), zeros, add, tuple(range(first.ndim))))
-    return jnp.stack([array.sum() for array in arrays])
+    if not jax.typeof(first).sharding.mesh.empty:
+        return jnp.stack([array.sum() for array in arrays])
+    if len(arrays) == 1:  # a lone sum is not fused
+        return sum_each([first, first]).max(keepdims=True)
+    if first.size > _TINY:
+        return _folded([array.ravel() for array in arrays])
+    return jnp.stack(sum_jointly(arrays, range(first.ndim)))
+
+
+def _folded(vectors: list[jax.Array]) -> jax.Array:
+    """Adds a few slices first: one vectorised pass, six times as fast as separate sums."""
+    size = len(vectors[0])
+    folds = next((folds for folds in _FOLDS if size % folds == 0), _FOLDS[0])
+    even = size - size % folds
+    parts = sum_jointly([vector[:even].reshape(folds, -1) for vector in vectors], [0])
+    joint = is_small(parts[0])
+    found = jnp.stack(sum_jointly(parts, [0]) if joint else [part.sum() for part in parts])
+    return found if even == size else found + sum_each([vector[even:] for vector in vectors])
 
 
 def total(parts: list[jax.Array], axis_name: AxisName) -> jax.Array:

@@ -5,15 +5,19 @@ the cheap logic behind it into each user. On small problems that is most of a st
 cost and most of the compile time. Stacking scalars into a vector makes it one kernel.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
 _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
+_IN_LANES = contextvars.ContextVar("in_lanes", default=False)
 
 
 def representable(number: jax.Array) -> jax.Array:
@@ -42,16 +46,51 @@ def near_reciprocal(number: jax.Array) -> jax.Array:
 
 
 def _bits(number: jax.Array) -> jax.Array:
-    integer = jnp.dtype(f"int{jnp.finfo(number.dtype).bits}")
-    return jax.lax.bitcast_convert_type(representable(number), integer)
+    return _cast_bits(representable(number), _storage(number.dtype))
+
+
+@contextlib.contextmanager
+def in_lanes() -> Iterator[None]:
+    """Says that what is traced will be vectorised over many problems. Only speed depends on it."""
+    token = _IN_LANES.set(True)
+    try:
+        yield
+    finally:
+        _IN_LANES.reset(token)
+
+
+def is_in_lanes() -> bool:
+    return _IN_LANES.get()
+
+
+def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[jax.Array]:
+    """The only kind of kernel that has several results."""
+    add = lambda left, right: tuple(map(jnp.add, left, right))
+    zeros = tuple(array.dtype.type(0) for array in arrays)
+    return jax.lax.reduce(tuple(arrays), zeros, add, tuple(axes))
 
 
 def together(tree: T, dtype: Any) -> T:
-    """The same scalars, eight at most, computed at once. Integers must be exact in ``dtype``."""
+    """The same tree, with its scalars computed at once. Integers must be exact in ``dtype``."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
-    vector = jax.lax.optimization_barrier(jnp.stack([leaf.astype(dtype) for leaf in leaves]))
-    return treedef.unflatten([vector[i].astype(leaf.dtype) for i, leaf in enumerate(leaves)])
+    chosen = [index for index, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
+    numbers: Sequence[jax.Array] = [leaves[index].astype(dtype) for index in chosen]
+    if is_in_lanes():
+        # A table is filled lane by lane. Sums with 0 are vectorised, which halves a step's own
+        # cost, but each adds 0.3 µs to a call.
+        zero = np.zeros((), dtype)
+        numbers = sum_jointly([jax.lax.pad(x[None], zero, [(1, 0, 0)]) for x in numbers], [0])
+    else:
+        table = jax.lax.optimization_barrier(_table(list(numbers)))
+        numbers = [_entry(table, place) for place in range(len(numbers))]
+    for index, number in zip(chosen, numbers, strict=True):
+        leaves[index] = number.astype(leaves[index].dtype)
+    return treedef.unflatten(leaves)
+
+
+def _entry(table: jax.Array, index: int) -> jax.Array:
+    return table[divmod(index, table.shape[1])]
 
 
 def _table(numbers: list[jax.Array]) -> jax.Array:
@@ -63,31 +102,44 @@ def _table(numbers: list[jax.Array]) -> jax.Array:
 
 
 def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
-    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into a few tables."""
+    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into tables of bits."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(example)
-    dtypes = [jnp.result_type(leaf) for leaf in leaves]
-    by_dtype: dict[str, list[int]] = {}
-    for index, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
-        if getattr(leaf, "ndim", 0) == 0 and not jnp.issubdtype(dtype, jax.dtypes.extended):
-            by_dtype.setdefault("int32" if dtype == jnp.bool_ else dtype.name, []).append(index)
-    groups = [
-        (dtype, indices[start : start + _WIDTH**2])
-        for dtype, indices in by_dtype.items()
-        for start in range(0, len(indices), _WIDTH**2)
-    ]
-    packed = {index for _, group in groups for index in group}
+    dtypes = {
+        index: jnp.result_type(leaf)
+        for index, leaf in enumerate(leaves)
+        if getattr(leaf, "ndim", 0) == 0 and _is_real(jnp.result_type(leaf))
+    }
+    word = _integer(max(4, *(dtype.itemsize for dtype in dtypes.values())))
+    groups = [list(dtypes)[k : k + _WIDTH**2] for k in range(0, len(dtypes), _WIDTH**2)]
 
     def pack(tree: T) -> Any:
         flat = treedef.flatten_up_to(tree)
-        tables = [_table([jnp.asarray(flat[i], dtype) for i in group]) for dtype, group in groups]
-        return tables, [None if index in packed else leaf for index, leaf in enumerate(flat)]
+        bits = lambda i: _cast_bits(jnp.asarray(flat[i], dtypes[i]), _storage(dtypes[i]))
+        tables = [_table([bits(i).astype(word) for i in group]) for group in groups]
+        return tables, [None if index in dtypes else leaf for index, leaf in enumerate(flat)]
 
     def unpack(carry: Any) -> T:
         flat = list(carry[1])
-        for table, (_, group) in zip(carry[0], groups, strict=True):
-            for position, index in enumerate(group):
-                flat[index] = table[divmod(position, table.shape[1])].astype(dtypes[index])
+        for table, group in zip(carry[0], groups, strict=True):
+            for place, i in enumerate(group):
+                flat[i] = _cast_bits(_entry(table, place).astype(_storage(dtypes[i])), dtypes[i])
         return treedef.unflatten(flat)
 
     return pack, unpack
+
+
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.bool_, jnp.integer, jnp.floating))
+
+
+def _integer(size: int) -> Any:
+    return jnp.dtype(f"int{8 * size}")
+
+
+def _storage(dtype: Any) -> Any:
+    return _integer(dtype.itemsize) if jnp.issubdtype(dtype, jnp.floating) else dtype
+
+
+def _cast_bits(number: jax.Array, dtype: Any) -> jax.Array:
+    return number if number.dtype == dtype else jax.lax.bitcast_convert_type(number, dtype)

@@ -144,7 +144,7 @@ def _default_lanes(
     # On a CPU, more lanes pay only by turning products with shared data into matrix products.
     shared = sum(jnp.size(a) for a, axis in zip(arrays, axes, strict=True) if axis is None)
     # Refilling needs a queue, so the lanes are a fraction of the batch.
-    return min(64 if shared > 100 * size else 32, max(count // len(devices) // 4, 4), fit_in_memory)
+    return min(64 if shared > 100 * size else 32, max(count // len(devices) // 2, 4), fit_in_memory)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from optax_adgd._methods.quasi_newton import Trial
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, sums
+from optax_adgd._numerics.scalars import together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import course, directions, probes, walk
 from optax_adgd._solving.accuracy import Newton, relative
@@ -191,7 +192,9 @@ def next_probe(check: Check, found: Survey, site: Site) -> tuple[Check, Tree]:
     """The step from the site to where an active check evaluates next."""
     aim = found.aim
     sized, multiple = probes.length(check.probes, found.newton.move, aim.energy, site.accuracy)
+    check, multiple, stride = together(
+        (check._replace(probes=sized), multiple, check.walk.multiple), multiple.dtype
+    )
     step = trees.combine((multiple, aim.direction))
-    step = trees.where(sized.number == probes.NUDGE, probes.nudge(site), step)
-    walking = trees.combine((check.walk.multiple, found.lead))
-    return check._replace(probes=sized), trees.where(check.phase == _WALKING, walking, step)
+    step = trees.where(check.probes.number == probes.NUDGE, probes.nudge(site), step)
+    return check, trees.where(check.phase == _WALKING, trees.combine((stride, found.lead)), step)

@@ -92,13 +92,14 @@ class Driven:
         free = setting.bounds.free_at(point.params, point.grads)
         residual, finite = norms(free(grads))[0], trial.secant.finite
         report = Report(finite, residual, finite, trial.escaped, jnp.int32(RUNNING))
-        doubts = state.chart.misleads(grads, ~started & finite & (residual > 0))
+        doubts = state.chart.misleads(grads, ~started)
         if state.check is None:
             # With no check to notice a parameter whose unit is too small, idling must tell.
             doubts |= state.progress.idle >= _DOUBT
             new, step, report = _unchecked(state, trial, report, seen.number, setting)
         else:
             new, step, report = _checked(state, state.check, trial, report, setting)
+        doubts &= started | (report.accepted & (report.residual > 0))
         following = trees.combine((1, new.driver.inner.prev_params), (1, step))
         new = new._replace(trial=chart.rounded(setting.bounds.clip(following), self._like))
         return _in_plain_units(new, doubts & ~state.plain), report
@@ -136,12 +137,13 @@ def _unchecked(
     state: State, trial: Trial, report: Report, count: jax.Array, setting: Setting
 ) -> tuple[State, Tree, Report]:
     motion = _motion(trial, setting)
-    verdict = together(quasi_newton.judge(state.driver, trial, setting), report.residual.dtype)
+    verdict = quasi_newton.judge(state.driver, trial, setting)
+    verdict, residual = together((verdict, report.residual), report.residual.dtype)
     driver = quasi_newton.learn(state.driver, trial, verdict, setting)
     driver = quasi_newton.loosen(driver, trial, verdict.accepted & ~motion.short, setting)
     driver, step = quasi_newton.propose(*quasi_newton.aim(driver, setting), verdict, setting)
 
-    report = report._replace(accepted=verdict.accepted)
+    report = report._replace(accepted=verdict.accepted, residual=residual)
     progress = state.progress.after(trial.point.value, report, motion, motion.short)
     report = report._replace(status=stopping.at_limit(progress.overdue(count) >= 0))
     return state._replace(driver=driver, progress=progress), step, report
@@ -187,12 +189,12 @@ def _judge_and_learn(
     own = quasi_newton.judge(driver, trial, setting)
     unfailed = own._replace(failed=jnp.array(False))
     verdict = trees.where(probing, _of_probe(reading, driver, lower), unfailed)
-    verdict = together(verdict, trial.length.dtype)
+    verdict, checking, failed = together((verdict, checking, own.failed), trial.length.dtype)
     driver = quasi_newton.learn(driver, trial._replace(pair=reading.pair), verdict, setting)
     stepped = verdict.accepted & ~probing & ~_motion(trial, setting).short
     driver = quasi_newton.loosen(driver, trial, stepped, setting)
     rejections = jnp.where(probing, 0, driver.rejections)
-    return driver._replace(rejections=rejections), checking, verdict, own.failed
+    return driver._replace(rejections=rejections), checking, verdict, failed
 
 
 def _is_at_rest(driver: AdQNState, progress: Progress, report: Report) -> jax.Array:
@@ -210,11 +212,9 @@ def _site(driver: AdQNState, state: State, setting: Setting) -> Site:
 
 def _of_probe(reading: probes.Reading, driver: AdQNState, lower: jax.Array) -> Verdict:
     """A probe teaches the model, but is no step unless it ends a walk downhill."""
-    no, curvature = jnp.array(False), reading.pair.curvature
-    zero = jnp.zeros_like(curvature)
-    return Verdict(
-        lower, reading.store, curvature, no, no, driver.disputes, zero, zero + _AFTER_CHECK
-    )
+    no, one = jnp.array(False), jnp.ones_like(driver.length)
+    limits, stepsize = (0 * one, _AFTER_CHECK * one), driver.inner.stepsize
+    return Verdict(lower, reading.store, one, no, no, driver.disputes, *limits, stepsize, no)
 
 
 def _is_precise(trial: Trial, found: Survey, site: Site) -> jax.Array:

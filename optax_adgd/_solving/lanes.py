@@ -2,16 +2,19 @@
 
 Once a share of the lanes has finished, those hand in their results and take the next problems
 in one masked write. When the queue is empty, the last few go on one at a time, so that a slow
-problem does not keep all the lanes busy.
+problem does not keep all the lanes busy. That compiles the step again, so cheap ones skip it.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics.scalars import packing
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.cost import entries_touched
+from optax_adgd._numerics.scalars import in_lanes, packing
 from optax_adgd._solving import loop
 from optax_adgd._solving.loop import Summary
 from optax_adgd._solving.problem import Problem
@@ -22,6 +25,10 @@ Row = list[jax.Array]  # one problem's share of the batched inputs
 
 _REFILL = 4  # lanes are refilled once one in this many has finished
 _STRAGGLERS = 8  # and given up once only one in this many is busy
+# Array entries, which take about 0.1 ms. If a step of all lanes reads fewer, even a straggler
+# of 10,000 steps wastes less than the second that it takes to compile a step for it alone.
+_CHEAP = 500_000
+_STATE_READS = 20  # of each entry of a solver's state, in a step
 
 
 class _Pool(NamedTuple):
@@ -55,15 +62,25 @@ def _each_lane(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], args)))
 
 
+def _step_cost(problem: Problem, carry: loop.Carry) -> float:
+    params = jax.eval_shape(lambda carry: loop.summary(problem, carry).params, carry)
+    evaluation = jax.make_jaxpr(problem.value_and_grad)(params).jaxpr
+    return entries_touched(evaluation) + _STATE_READS * trees.size(carry)
+
+
 def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: bool) -> Solution:
     """Solves ``problem_of(row)`` for each row along the leading axis of ``queue``."""
     count, bar = len(queue[0]), Bar()
     lanes, one_row = min(lanes, count), _take(queue, 0)
     start = jax.jit(lambda row: loop.start(problem_of(row)))  # so that it is traced once
-    pack, unpack = packing(jax.eval_shape(start, one_row))
+    first = jax.eval_shape(start, one_row)
+    pack, unpack = packing(first)
+    cheap = lanes * _step_cost(problem_of(one_row), first) < _CHEAP
+    stragglers = 0 if cheap else lanes // _STRAGGLERS
 
     def step(row: Row, packed: Any) -> tuple[Any, Summary]:
-        carry = loop.step(problem_of(row), unpack(packed))
+        with in_lanes() if lanes > 1 else contextlib.nullcontext():
+            carry = loop.step(problem_of(row), unpack(packed))
         return pack(carry), loop.summary(problem_of(row), carry)
 
     def busy(pool: _Pool) -> jax.Array:
@@ -83,9 +100,7 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     def work(pool: _Pool) -> _Pool:
         pool = refill(pool)
         rows = _take(queue, pool.ids)
-        fewest = jnp.where(
-            pool.taken < count, lanes - max(lanes // _REFILL, 1), lanes // _STRAGGLERS
-        )
+        fewest = jnp.where(pool.taken < count, lanes - max(lanes // _REFILL, 1), stragglers)
 
         # Finished lanes step on too. Nothing reads them, and masking would copy their state.
         def advance(pool: _Pool) -> _Pool:
@@ -117,6 +132,6 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     nobody, zero = jnp.full(lanes, count, jnp.int32), jnp.int32(0)
     pool = _Pool(nobody, _blanks(lanes, carry), _blanks(lanes, held), zero, _blanks(count, held))
     pool = jax.lax.while_loop(lambda pool: pool.taken < count, work, pool)
-    if lanes >= _STRAGGLERS:
+    if stragglers:
         pool = jax.lax.while_loop(lambda pool: busy(pool).any(), finish_one, pool)
     return jax.vmap(Summary.solution)(pool.results)

@@ -14,7 +14,7 @@ from optax_adgd._curvature.model import Pair
 from optax_adgd._methods.quasi_newton import Trial
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import inner, is_small
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide
 from optax_adgd._solving.accuracy import Accuracy
@@ -119,6 +119,10 @@ def observe(
     )
 
     shape, final = _shape(old, trial, site), probed & ~again & trial.tried
+    flags = nudged, probed, final, again
+    (nudged, probed, final, again), shape, scales, sizing = together(
+        (flags, shape, scales, sizing), trial.length.dtype
+    )
     past = trees.where(nudged, trees.zeros(old.findings), old.findings)
     widest = jax.tree.map(_widest, past.swing, trial.pair.change, site.grads)
     way_down = old.findings.way_down

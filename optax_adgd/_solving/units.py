@@ -52,7 +52,7 @@ class Chart(NamedTuple):
     units: Tree
     origin: Tree  # the start, in working coordinates
     random_norm: jax.Array | None  # its norm if it looks random, else 0
-    skew: Tree  # each unit's exponent, less their mean; None for few parameters
+    order: jax.Array | None  # the units' mean exponent; None for few parameters
 
     def misleads(self, grads: Tree, asked: jax.Array) -> jax.Array:
         """Whether the gradient is clearly more even in the caller's units than in these.
@@ -61,24 +61,26 @@ class Chart(NamedTuple):
         warm start for example, has not.
         """
 
-        def test() -> jax.Array:
+        def test(order: jax.Array) -> jax.Array:
             sizes = trees.absolute(self.shaped(grads))
             known = jax.tree.map(lambda size: (size != 0).astype(size.dtype), sizes)
-            skew = trees.cast_like(self.skew, known)
+            skew = jax.tree.map(lambda unit: exponent(unit) - order.astype(unit.dtype), self.units)
             both = products(known, trees.combine((2, jax.tree.map(exponent, sizes)), (1, skew)))
             count, skews, total, mixed = sums(
                 known, products(known, skew), both, products(both, skew)
             )
             # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u and u.
-            return asked & (mixed * count - skews * total > _MISLEADING**2 * count**2)
+            return mixed * count - skews * total > _MISLEADING**2 * count**2
 
-        return asked & False if self.skew is None else jax.lax.cond(asked, test, lambda: asked)
+        if self.order is None:
+            return jnp.array(False)
+        return jax.lax.cond(asked, test, lambda order: jnp.zeros_like(order, bool), self.order)
 
     def unless(self, plain: jax.Array) -> "Chart":
         """The caller's own units if ``plain``."""
         units = trees.where(plain, jax.tree.map(jnp.ones_like, self.units), self.units)
         origin = trees.where(plain, trees.multiply_each(self.origin, self.units), self.origin)
-        return Chart(units, origin, self.random_norm, self.skew)
+        return Chart(units, origin, self.random_norm, self.order)
 
     def shaped(self, tree: Tree) -> Tree:
         """A tree like the parameters, laid out like the working coordinates."""
@@ -112,7 +114,5 @@ def chart_of(start: Tree) -> Chart:
     random_norm = jnp.where(random, sums(size_terms(origin))[0], 0)
     if trees.size(units) <= _FEW:  # a dense model soon learns what they got wrong
         return Chart(units, origin, None, None)
-    orders = jax.tree.map(exponent, units)
-    mean = sums(orders)[0] / max(trees.size(units), 1)
-    skew = jax.tree.map(lambda order: order - mean.astype(order.dtype), orders)
-    return Chart(units, origin, random_norm, skew)
+    order = sums(jax.tree.map(exponent, units))[0] / max(trees.size(units), 1)
+    return Chart(units, origin, random_norm, order)

@@ -64,6 +64,17 @@ def test_finished_problems_stop_costing_evaluations():
     assert sol.steps.max() == 500 and needed <= len(calls) < 1.2 * needed
 
 
+def test_only_a_costly_step_is_compiled_again_for_stragglers():
+    def loops(rows):
+        features, labels = classification_data(rows=rows)
+        solve = lambda l2: oa.minimize_batch(
+            logistic, np.zeros(8), (features, labels, l2), in_axes=(None, (None, None, 0))
+        )
+        return str(jax.make_jaxpr(solve)(L2)).count("while[")
+
+    assert loops(20) == 2 < loops(20_000)
+
+
 def test_memory_follows_the_lanes_and_shared_data_is_not_copied():
     features, labels = classification_data(rows=2000, columns=20)
 

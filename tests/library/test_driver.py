@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import optax_adgd as oa
-from optax_adgd._curvature import dense
+from optax_adgd._curvature import dense, memory
 from optax_adgd._curvature.model import Lesson, Pair
 from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock
 
@@ -15,16 +15,52 @@ from tests.library.helpers import assert_close, least_squares, regression_data, 
 def test_the_dense_update_is_bfgs(x64):
     rng = np.random.default_rng(0)
     factor, grads, root = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(5, 5))
-    model, step = dense.Dense(jnp.array(factor), jnp.zeros(5), jnp.int32(1)).aim(grads, None)
+    model, step = dense.init(grads)._replace(factor=factor, pairs=jnp.int32(1)).aim(grads, None)
     assert_close(step, -factor @ factor.T @ grads, 1e-12)
     s = 0.3 * step
     y = root @ root.T @ s
     pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
     yes, no = jnp.array(True), jnp.array(False)
-    new = model.learn(pair, Lesson(yes, s @ y, no, no, jnp.array(1.0)), None).factor
+    new = model.learn(pair, Lesson(yes, jnp.array(1.0), no, no, jnp.array(1.0)), None).factor
     project = np.eye(5) - np.outer(s, y) / (s @ y)
     expected = project @ factor @ factor.T @ project.T + np.outer(s, s) / (s @ y)
     assert_close(new @ new.T, expected, 1e-10)
+
+
+def _after_two_steps(model, hessians, conjugate):
+    """The error in each of two secant equations, after steps of arbitrary length."""
+    grads, pairs, yes, one = jnp.arange(1.0, 7), [], jnp.array(True), jnp.array(1.0)
+    for hessian, length in zip(hessians, (0.05, 0.7), strict=True):
+        model, direction = model.aim(grads, None)
+        s = length * direction
+        y = hessian @ s
+        pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
+        model = model.learn(pair, Lesson(yes, one, yes, ~yes, one, conjugate), None)
+        grads, pairs = grads + y, [*pairs, pair]
+    error = lambda p: jnp.linalg.norm(model.aim(p.change, None)[1] + p.step) / p.distance
+    return list(map(error, pairs))
+
+
+@pytest.mark.parametrize("init", [dense.init, lambda x: memory.init(x, 4, None)])
+def test_on_a_quadratic_a_new_pair_does_not_undo_the_last(init, x64):
+    model, hessian = init(jnp.zeros(6)), np.diag([300.0, 100, 30, 10, 3, 1])
+    assert max(_after_two_steps(model, [hessian] * 2, True)) < 1e-10
+    first, second = _after_two_steps(model, [hessian] * 2, False)
+    assert first > 0.01 and second < 1e-10
+    # Pairs of different Hessians are learned as they are.
+    apart = [hessian, 30 * hessian[::-1, ::-1]]
+    plain = _after_two_steps(model, apart, False)
+    assert_close(np.array(_after_two_steps(model, apart, True)), np.array(plain), 1e-10)
+
+
+def test_a_retreat_does_not_creep_up_to_a_bound(x64):
+    """In a narrow valley that crosses a bound, the projected step lands on the valley's wall."""
+    valley = lambda x: 1e4 * (x[0] - x[1]) ** 2 + (x[1] - 50) ** 2 / 100
+    starts = np.random.default_rng(0).uniform(0.3, 0.9, (20, 2))
+    box = oa.prox.box(upper=np.array([1, np.inf]))
+    sol = oa.minimize_batch(valley, starts, prox=box, atol=1e-8)
+    assert_close(sol.params, np.tile([1, (1e4 + 0.5) / (1e4 + 0.01)], (20, 1)), 1e-8)
+    assert sol.steps.max() <= 25  # creeping takes 40 to 300
 
 
 def test_a_check_leaves_the_inverse_hessian(x64):

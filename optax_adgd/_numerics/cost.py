@@ -1,0 +1,19 @@
+"""A rough price for a traced computation, known before it is compiled."""
+
+import math
+
+from jax.extend.core import Jaxpr, jaxprs_in_params, primitives
+
+
+def entries_touched(jaxpr: Jaxpr) -> float:
+    """The array entries that its operations read; infinite with a loop or a side effect."""
+    total = math.inf if jaxpr.effects else 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive in (primitives.while_p, primitives.scan_p):
+            return math.inf
+        if "callback" in equation.params:
+            return math.inf
+        inner = list(jaxprs_in_params(equation.params))
+        read = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.invars)
+        total += sum(map(entries_touched, inner)) if inner else sum(read)
+    return total
