@@ -68,8 +68,9 @@ class Dense(NamedTuple):
         # Shifted out of reach unless needed, so that no identity matrix is kept and read.
         index, empty = jnp.arange(len(step), dtype=jnp.int32), fit.empty
         on_diagonal = index[:, None] == jnp.where(empty, index, -1)[None]
+        fresh = fit.resize * (1 if lesson.typical is None else flat.ravel(lesson.typical)[None])
         return self._replace(
-            factor=jnp.where(on_diagonal, fit.resize, jnp.where(empty, 0, factor)),
+            factor=jnp.where(on_diagonal, fresh, jnp.where(empty, 0, factor)),
             newest=jnp.where(fit.store, jnp.stack([heading, step]), self.newest),
             pairs=jnp.where(empty, 0, self.pairs + fit.store.astype(self.pairs.dtype)),
         )

@@ -26,6 +26,7 @@ class Lesson(NamedTuple):
     clear: jax.Array  # forget everything instead
     stepsize: jax.Array  # a model with no pairs is this multiple of the identity
     conjugate: bool = False  # whether own steps may be corrected as in ``conjugacy``
+    typical: Tree = None  # sizes by which a dense model with no pairs scales that identity
 
 
 class Model(Protocol):

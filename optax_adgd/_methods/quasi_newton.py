@@ -60,10 +60,16 @@ class Setting(NamedTuple):
     chained: bool = False  # whether something else may alter the steps
     scaled: bool = False  # whether 1 is a typical size for every parameter
     random_norm: jax.Array | None = None  # see ``damping``
+    typical: Tree = None  # each parameter's typical size more exactly, from 1 to 2
 
     def metric(self, step: Tree, params: Tree) -> Tree:
         """``step`` such that its norm is its length: if possible, relative to each parameter."""
-        return trees.divide_each(step, trees.sizes(params)) if self.scaled else step
+        if not self.scaled:
+            return step
+        sizes = trees.sizes(params)
+        if self.typical is not None:
+            sizes = jax.tree.map(jnp.maximum, sizes, self.typical)
+        return trees.divide_each(step, sizes)
 
 
 class Trial(NamedTuple):
@@ -200,11 +206,12 @@ def _onwards(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Arra
     """The least and the greatest length of the step after an accepted one."""
     line, eps, (same_point, lost) = trial.line, setting.eps, _stood_still(state, trial, setting.eps)
     # The probe step says nothing about how long a step is safe.
-    first = (_FIRST_STEP if setting.scaled else _MAX_GROWTH) / eps**0.5
-    growth = jnp.where(state.inner.points > 1, _MAX_GROWTH, max(first, _MAX_GROWTH))
+    first = _FIRST_STEP * jnp.where(trial.extent > 2 * trial.length, trial.extent, 1)
+    first = first if setting.scaled else _MAX_GROWTH / eps**0.5 * trial.length
+    grown = jnp.maximum(_MAX_GROWTH * trial.length, jnp.where(state.inner.points > 1, 0, first))
     size = jnp.maximum(trial.extent, 1) if setting.scaled else jnp.inf
     longest = jnp.where(lost, size, jnp.where(same_point, state.length, jnp.inf))
-    longest = jnp.where(trial.tried, growth.astype(longest.dtype) * trial.length, longest)
+    longest = jnp.where(trial.tried, grown, longest)
     if setting.scaled:
         # A step that is long for the parameters needs a loss that has been quadratic so far.
         quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
@@ -224,7 +231,7 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     )
     # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
     what = verdict.store, verdict.stiffen, verdict.own_step, verdict.failed
-    lesson = Lesson(*what, lam, conjugate=not setting.chained)
+    lesson = Lesson(*what, lam, conjugate=not setting.chained, typical=setting.typical)
     model = state.memory.learn(trial.pair, lesson, setting.axis_name)
     value = decrease.as_value(trial.point.value, state.prev_value)
     return AdQNState(

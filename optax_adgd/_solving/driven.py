@@ -110,7 +110,11 @@ class Driven:
             raw = Bounds(*(trees.multiply_each(side, state.chart.units) for side in bounds))
             bounds = trees.where(state.plain, raw, bounds)
         setting = Setting(self._eps, bounds, self._options.init_stepsize, scaled=True)
-        if isinstance(state.driver.memory, dense.Dense) or state.chart.random_norm is None:
+        if state.chart.random_norm is None:
+            # Else the path would depend on where each start lies between two powers of two.
+            typical = trees.sizes(state.chart.origin)
+            return setting._replace(typical=trees.where(state.plain, _ones(typical), typical))
+        if isinstance(state.driver.memory, dense.Dense):
             return setting
         exempt = state.plain if state.check is None else state.plain | state.check.active
         return setting._replace(random_norm=jnp.where(exempt, 0, state.chart.random_norm))
@@ -127,6 +131,10 @@ def _in_plain_units(state: State, when: jax.Array) -> State:
         progress=state.progress.afresh(when),
         plain=state.plain | when,
     )
+
+
+def _ones(like: Tree) -> Tree:
+    return jax.tree.map(jnp.ones_like, like)
 
 
 def _motion(trial: Trial, setting: Setting) -> Motion:

@@ -65,6 +65,13 @@ def test_any_units_give_the_same_answer_in_about_as_many_steps(name, seed, scale
     assert plain.steps / 2 <= rescaled.steps <= 2 * plain.steps
 
 
+def test_the_path_does_not_depend_on_where_a_start_lies_between_powers_of_two(x64):
+    def sixth_value(units):
+        return oa.minimize(in_units, [1, 0.6, 0.2] * units, ("fit", units, 1.0), max_steps=6).value
+
+    assert_close(sixth_value(np.array([1.9, 0.9, 1.3])), sixth_value(np.ones(3)), 0, 1e-4)
+
+
 def test_a_decay_of_nanoseconds():
     t = np.linspace(0, 2e-8, 50)
     y = 3 * np.exp(-t / 5e-9)
