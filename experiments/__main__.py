@@ -135,6 +135,9 @@ def main(arguments: list[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
+    except MemoryError:
+        print("error: out of memory. Use a smaller file, or --quick.", file=sys.stderr)
+        return 1
     except ModuleNotFoundError as error:
         print(f"error: {error.name} is missing. Run `pip install '.[benchmark]'`.", file=sys.stderr)
         return 1

@@ -1,5 +1,6 @@
 """Objectives on real data, each with its optimum from a method that is not ours."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,12 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 from scipy.special import expit
 
+from experiments import memory
+from experiments.data.local_sets import MOVIELENS_SHAPE
 from experiments.data.named import Labelled
 from experiments.errors import InputError
+
+_MEMORY_PER_HESSIAN_ENTRY = 64  # bytes: its copies, eigenvectors and their workspace
 
 _SPARSE_BELOW = 0.15  # the density under which BCOO products beat dense ones on a CPU
 _MOST_DENSE_ENTRIES = 1 << 27
@@ -99,7 +104,12 @@ def factorization(ratings: Any, rank: int, seed: int = 0) -> Problem:
 
     x0 = jnp.asarray(np.random.default_rng(seed).normal(size=(sum(ratings.shape), rank)))
     args = (on_device(ratings), jnp.asarray(norm_squared))
-    return Problem(f"MovieLens, rank {rank}", factorization_loss, x0, args, optimum)
+    name = (
+        "MovieLens"
+        if ratings.shape == MOVIELENS_SHAPE
+        else "{} x {} ratings".format(*ratings.shape)
+    )
+    return Problem(f"{name}, rank {rank}", factorization_loss, x0, args, optimum)
 
 
 def cubic_loss(
@@ -112,6 +122,11 @@ def cubic_loss(
 def cubic(data: Labelled, weight: float) -> Problem:
     """Newton's cubic subproblem at 0 for the logistic loss, scaled to smoothness 1."""
     signed, rows = _signed(data), len(data.labels)
+    if signed.shape[1] > (limit := math.isqrt(memory.available() // _MEMORY_PER_HESSIAN_ENTRY)):
+        raise InputError(
+            f"{data.name} has {signed.shape[1]} features, but the cubic keeps a dense Hessian, and "
+            f"one of at most {limit} fits in memory. Use fewer features, or `logistic`."
+        )
     hessian = (signed.T @ signed).toarray() / (4 * rows)
     smoothness = np.linalg.norm(hessian, 2)
     gradient, hessian = -signed.sum(0) / (2 * rows) / smoothness, hessian / smoothness

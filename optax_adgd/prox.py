@@ -14,10 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.tree_util import Partial
 
+from optax_adgd._methods import singular
 from optax_adgd._methods.adprox import Prox
+from optax_adgd._methods.box import EMPTY
+from optax_adgd._methods.box import project as _box  # pickles look it up by this name
+from optax_adgd._methods.spreading import normalised, spread
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 
@@ -62,17 +65,29 @@ def nuclear_norm(strength: Tree) -> Prox:
 
 
 def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
-    """The constraint ``lower <= x <= upper``. ``box(0.0)`` is non-negativity."""
-    for bound in jax.tree.leaves((lower, upper)):
-        if _is_known(bound) and np.isnan(bound).any():
-            raise ValueError("A bound is NaN. Use -inf or inf for a side with no bound.")
-    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
-    if trees.structure(lower) == trees.structure(upper):
-        pairs = list(zip(lows, highs, strict=True))
-    else:
-        pairs = [(a, b) for a in lows for b in highs] if 1 in (len(lows), len(highs)) else []
-    if any(_is_known(a) and _is_known(b) and np.any(np.greater(a, b)) for a, b in pairs):
-        raise ValueError("The box is empty: `lower` exceeds `upper`. Swap or correct them.")
+    """The constraint ``lower <= x <= upper``. ``box(0.0)`` is non-negativity.
+
+    Each side is a number, a list, an array or a tree, with ``None`` where there is no bound.
+    A ``scipy.optimize.Bounds`` may stand for both.
+
+    Example:
+        >>> import jax.numpy as jnp, optax_adgd as oa
+        >>> print(oa.prox.box([0, None], 1)(jnp.array([-3.0, -3.0]), 1.0))
+        [ 0. -3.]
+    """
+    if hasattr(lower, "lb") and hasattr(lower, "ub"):
+        lower, upper = np.squeeze(lower.lb), np.squeeze(lower.ub)
+    lower, upper = normalised(lower, "lower", -np.inf), normalised(upper, "upper", np.inf)
+    lows, highs = _known(lower), _known(upper)
+    if any(np.isnan(bound).any() for bound in lows + highs):
+        raise ValueError("A bound is NaN. Use None, -inf or inf for a side with no bound.")
+    # Sides of different shapes are compared once the parameters and the batch are known.
+    if len(jax.tree.leaves((lower, upper))) == 2 == len(lows + highs):
+        comparable = np.shape(lows[0]) == np.shape(highs[0]) or 0 in map(np.ndim, lows + highs)
+        if comparable and np.any(lows[0] > highs[0]):
+            raise ValueError(EMPTY)
+    if any(np.any(low == np.inf) for low in lows) or any(np.any(up == -np.inf) for up in highs):
+        raise ValueError("The box is empty: `lower` is inf or `upper` is -inf. Swap them.")
     return Partial(_box, lower, upper)
 
 
@@ -93,33 +108,22 @@ def constraint(projection: Callable[..., Tree], *args: Any, **kwargs: Any) -> Pr
     return Partial(_project, Partial(projection), args, kwargs)
 
 
-def _is_known(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.core.Tracer)
+def _known(numbers: Tree) -> list[np.ndarray]:
+    """The leaves whose values are at hand. A tree made from a model also holds functions."""
+    leaves = jax.tree.leaves(numbers)
+    return [np.asarray(x) for x in leaves if not (isinstance(x, jax.core.Tracer) or callable(x))]
 
 
 def _checked(name: str, strength: Tree) -> Tree:
-    for leaf in jax.tree.leaves(strength):
-        if _is_known(leaf) and not np.all(np.isfinite(leaf) & np.greater_equal(leaf, 0)):
+    strength = normalised(strength, name)
+    for leaf in _known(strength):
+        if not np.all(np.isfinite(leaf) & np.greater_equal(leaf, 0)):
             raise ValueError(f"`{name}` must be finite and not negative, got {leaf}.")
     return strength
 
 
-def _spread(numbers: Tree, params: Tree) -> Tree:
-    """``numbers`` as a full tree like ``params``, each leaf in its parameter's real dtype."""
-    if isinstance(numbers, list | tuple) and jax.tree_util.all_leaves([params]):
-        numbers = jnp.asarray(numbers)  # a list of numbers for a single array
-    try:
-        full = jax.tree.map(lambda n, part: jax.tree.map(lambda _: n, part), numbers, params)
-    except ValueError as error:
-        raise ValueError(
-            f"Strengths and bounds must be a number or match the parameters' structure, "
-            f"{jax.tree.structure(params)}, got {jax.tree.structure(numbers)}."
-        ) from error
-    return jax.tree.map(lambda n, x: jnp.asarray(n, jnp.asarray(x).real.dtype), full, params)
-
-
 def _thresholds(strength: Tree, params: Tree, stepsize: Any) -> Tree:
-    return trees.combine((stepsize, _spread(strength, trees.zeros(params, wide=True))))
+    return trees.combine((stepsize, spread(strength, trees.zeros(params, wide=True))))
 
 
 def _shrink(x: jax.Array, size: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -168,30 +172,11 @@ class _GroupLasso:
 
 def _nuclear_norm(strength: Tree, params: Tree, stepsize: Any) -> Tree:
     def leaf(x: jax.Array, threshold: jax.Array) -> jax.Array:
-        left, values, right = jnp.linalg.svd(jnp.atleast_2d(x), full_matrices=False)
-        kept = _shrink(values, values, threshold).astype(x.dtype)
-        low_rank = jnp.matmul(left * kept[..., None, :], right, precision="highest")
+        each = threshold[..., 0] if threshold.ndim > 1 else threshold  # of the singular values
+        low_rank = singular.shrink(jnp.atleast_2d(x), each)
         return jnp.where(threshold == 0, x, low_rank.reshape(x.shape))
 
     return _leafwise(leaf, params, _thresholds(strength, params, stepsize))
-
-
-def _box(lower: Tree, upper: Tree, params: Tree, stepsize: Any) -> Tree:
-    lower, upper = _spread(lower, params), _spread(upper, params)
-    return optax.projections.projection_box(params, lower, upper)
-
-
-def _is_box(prox: Any) -> bool:
-    return isinstance(prox, Partial) and prox.func is _box
-
-
-def _bounds(prox: Any, params: Tree) -> tuple[Tree, Tree]:
-    """The two sides of a box, in the shapes and dtypes of ``params``."""
-    lower, upper = (
-        jax.tree.map(lambda side, x: side + jnp.zeros_like(x), _spread(sides, params), params)
-        for sides in prox.args
-    )
-    return lower, upper
 
 
 def _project(

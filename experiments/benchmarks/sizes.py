@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import optax_adgd as oa
-from experiments.benchmarks import batched, classic, families, peers
+from experiments.benchmarks import batched, classic, eager, families, peers
 from experiments.benchmarks.peers import PAIRS
 from experiments.benchmarks.timing import compiled, geometric_mean, raced, timed
 from experiments.problems import Problem, logistic_loss
@@ -104,7 +104,7 @@ def _batches(quick: bool) -> Table:
 def run(directory: Path | None, quick: bool) -> Result:
     layouts = [(2, 200)] if quick else [(100, 1000), (1, 100_000), (1, 1_000_000)]
     tables = [_models(quick), _steps("Steps on a quadratic, in float32", layouts), _batches(quick)]
-    return Result({"steps": _STEPS, "quick": quick}, [], tables)
+    return Result({"steps": _STEPS, "quick": quick}, [], [*tables, eager.table(quick)])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import pooch
 import scipy.sparse
 
-from experiments.data import libsvm, tfds_sets
+from experiments.data import libsvm, local_sets, tfds_sets
 from experiments.errors import InputError
 
 LIBSVM_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
@@ -74,11 +74,7 @@ def classification(name: str, directory: Path | None) -> Labelled:
 def movielens(directory: Path | None) -> Any:
     """MovieLens 100K as a sparse matrix of ratings, users by films."""
     if path := _find(directory, "movielens-100k.data", "u.data"):
-        try:
-            with libsvm.open_compressed(path) as file:
-                ratings = np.loadtxt(file, usecols=(0, 1, 2), ndmin=2, encoding="utf-8-sig")
-        except (OSError, EOFError, ValueError) as error:
-            raise InputError(f"Cannot read {path} as `user item rating` lines: {error}") from error
+        ratings = local_sets.movielens(path)
     else:
         ratings = tfds_sets.movielens()
     users, films = ratings[:, :2].astype(np.int32).T - 1
@@ -88,9 +84,5 @@ def movielens(directory: Path | None) -> Any:
 def cifar10(directory: Path | None, allow_sample: bool) -> Split:
     """CIFAR-10 as uint8 images. The full protocol must not settle for the sample."""
     if allow_sample and (path := _find(directory, "cifar10-sample.npz")):
-        with np.load(path) as arrays:
-            train, test = (
-                (arrays[f"{s}_images"], arrays[f"{s}_labels"]) for s in ("train", "test")
-            )
-        return Split("CIFAR-10 sample", train, test)
+        return Split("CIFAR-10 sample", *local_sets.cifar10_sample(path))
     return Split("CIFAR-10", *tfds_sets.cifar10())

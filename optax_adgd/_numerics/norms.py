@@ -148,7 +148,7 @@ def sum_each(arrays: list[jax.Array]) -> jax.Array:
     if not jax.typeof(first).sharding.mesh.empty:
         return jnp.stack([array.sum() for array in arrays])
     if len(arrays) == 1:  # a lone sum is not fused
-        return sum_each([first, first]).max(keepdims=True)
+        return (sum_each([first, first]) / 2).sum(keepdims=True)
     if first.size > _TINY:
         return _folded([array.ravel() for array in arrays])
     return jnp.stack(sum_jointly(arrays, range(first.ndim)))

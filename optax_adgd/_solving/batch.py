@@ -1,11 +1,9 @@
 """``minimize_batch``: many solves, of which the finished ones cost nothing."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_adgd._methods.adprox import Prox
@@ -14,9 +12,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._rules import Scalar
 from optax_adgd._solving import devices as placement
 from optax_adgd._solving import lanes as scheduling
-from optax_adgd._solving import problem, staging
-from optax_adgd._solving.implicit import attach_derivatives
-from optax_adgd._solving.minimize import MAX_STEPS
+from optax_adgd._solving import rows
+from optax_adgd._solving.inputs import MAX_STEPS, Options, gather
+from optax_adgd._solving.launch import launch
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.solution import Solution
 
@@ -47,8 +45,8 @@ def minimize_batch(
 
     Args:
         in_axes: ``(x0_axis, args_axes)``, each as for ``jax.vmap``: ``None`` marks what all
-            problems share. A third entry batches the numbers in ``prox``, as in
-            ``prox=l1(strengths), in_axes=(None, None, 0)``.
+            problems share. A third entry batches the arrays in ``prox``, as in
+            ``prox=l1(strengths), in_axes=(None, None, 0)``; for a box it may be a pair.
         lanes: problems solved at once on each device. By default, chosen from their size.
         devices: the devices that share the batch. By default, all of this process's.
 
@@ -62,108 +60,26 @@ def minimize_batch(
         >>> print(sol.success, sol.params.round())
         [ True  True  True] [1. 2. 3.]
     """
-    task = problem.build(
-        fun, x0, args, method=method, prox=prox, rtol=rtol, atol=atol, max_steps=max_steps,
-        has_aux=has_aux, history=history, progress=progress,
-    )  # fmt: skip
-    skeleton, arrays = staging.split(task)
-    axes = _axes(task, in_axes)
-    count = _batch_size(arrays, axes)
-    chosen = placement.choose(devices, count)
-    if lanes is None:
-        lanes = _default_lanes(task, arrays, axes, count, chosen)
-    arrays = placement.place(arrays, chosen)
-    return _minimize_batch(skeleton, axes, check_count("lanes", lanes, 1), chosen, arrays)
+    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
+    problem, objective = gather(fun, x0, args, options, rows.parse(in_axes))
+    chosen = placement.choose(devices, rows.count(problem))
+    lanes = _default_lanes(problem, chosen) if lanes is None else check_count("lanes", lanes, 1)
+    return launch(_solve_all, placement.place(problem, chosen), objective, lanes, chosen)
 
 
-def _axes(task: Problem, in_axes: Any) -> tuple[int | None, ...]:
-    """The batch axis of each dynamic leaf of ``task``."""
-    if not isinstance(in_axes, tuple | list):
-        in_axes = (in_axes, in_axes)
-    if len(in_axes) not in (2, 3):
-        raise ValueError(
-            f"`in_axes` must be `(x0_axis, args_axes)` or `(x0_axis, args_axes, prox_axis)`, got "
-            f"{in_axes!r}. Put the axes of several arguments in a tuple: `(None, (0, None))`."
-        )
-    x0_axis, args_axes, prox_axis = (*in_axes, None)[:3]
-    if prox_axis is not None and task.prox is None:
-        raise ValueError(
-            "A third entry of `in_axes` is for `prox`, but there is no `prox`. Put the axes of "
-            "several arguments in a tuple: `(None, (None, 0))`."
-        )
-    args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
-    start = x0_axis if task.start.prev_value is not None else problem.Start(x0_axis)
-    prefix = Problem(start, args_axes, prox_axis, *[None] * (len(task) - 3))  # type: ignore[arg-type]
-    axes: list[int | None] = []
-
-    def expand(axis: Any, part: Any) -> None:
-        axes.extend(axis for leaf in jax.tree.leaves(part) if staging.is_dynamic(leaf))
-
-    try:
-        jax.tree.map(expand, prefix, task, is_leaf=lambda node: node is None)
-    except ValueError as error:
-        raise ValueError(
-            f"`in_axes={in_axes!r}` does not match the structure of `x0` and of the "
-            f"{len(task.args)} `args`. Give each argument an axis, or None if it is shared."
-        ) from error
-    return tuple(axes)
-
-
-def _batch_size(arrays: list[Any], axes: tuple[int | None, ...]) -> int:
-    sizes = set()
-    for array, axis in zip(arrays, axes, strict=True):
-        if axis is None:
-            continue
-        if not isinstance(axis, int) or not -jnp.ndim(array) <= axis < jnp.ndim(array):
-            raise ValueError(
-                f"`in_axes` names axis {axis!r} of an array of shape {jnp.shape(array)}. "
-                "Use None for what all problems share."
-            )
-        sizes.add(jnp.shape(array)[axis])
-    if len(sizes) != 1 or 0 in sizes:
-        raise ValueError(
-            "`in_axes` must pick out batch axes of one size, at least 1, but found sizes "
-            f"{sorted(sizes)}. Use None for what all problems share, and an axis for the rest."
-        )
-    return sizes.pop()
-
-
-def _default_lanes(
-    task: Problem,
-    arrays: list[Any],
-    axes: tuple[int | None, ...],
-    count: int,
-    devices: tuple[Any, ...],
-) -> int:
-    size = trees.size(task.start.params)
-    if axes[0] is not None:
-        size //= count
+def _default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
+    size = trees.size(rows.example(problem.start.params))
     fit_in_memory = max(_MOST_PARAMETERS // max(size, 1), 1)
     if devices[0].platform != "cpu":
         return min(_ACCELERATOR_LANES, fit_in_memory)
     # On a CPU, more lanes pay only by turning products with shared data into matrix products.
-    shared = sum(jnp.size(a) for a, axis in zip(arrays, axes, strict=True) if axis is None)
+    shared = trees.size(problem.arrays) - trees.size(rows.queue(problem.arrays))
     # Refilling needs a queue, so the lanes are a fraction of the batch.
-    return min(64 if shared > 100 * size else 32, max(count // len(devices) // 2, 4), fit_in_memory)
+    share = max(rows.count(problem) // len(devices) // 2, 4)
+    return min(64 if shared > 100 * size else 32, share, fit_in_memory)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _minimize_batch(
-    skeleton: staging.Skeleton,
-    axes: tuple[int | None, ...],
-    lanes: int,
-    devices: tuple[Any, ...],
-    arrays: list[Any],
-) -> Solution:
-    pairs = list(zip(arrays, axes, strict=True))
-    queue = [jnp.moveaxis(array, axis, 0) for array, axis in pairs if axis is not None]
-
-    def problem_of(row: list[jax.Array]) -> Problem:
-        own = iter(row)
-        return skeleton.fill([array if axis is None else next(own) for array, axis in pairs])
-
-    def run(share: list[jax.Array]) -> Solution:
-        return scheduling.run(problem_of, share, lanes, skeleton.fill(arrays).progress)
-
-    solutions = staging.without_derivatives(lambda: placement.spread(run, queue, devices))
-    return jax.vmap(lambda row, sol: attach_derivatives(problem_of(row), sol))(queue, solutions)
+def _solve_all(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:
+    problem_of = lambda row: rows.with_row(problem, row)
+    run = lambda share: scheduling.run(problem_of, share, lanes, problem.progress)
+    return placement.spread(run, rows.queue(problem), devices)

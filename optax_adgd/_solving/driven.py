@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd import prox
 from optax_adgd._curvature import dense, memory
-from optax_adgd._methods import quasi_newton
+from optax_adgd._methods import box, quasi_newton
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState, Point, Setting, Trial, Verdict
 from optax_adgd._numerics import flat, trees
@@ -53,7 +52,7 @@ class Driven:
         chart = chart_of(restarts.origin(problem, params))
         position, bounds = chart.position(params), Bounds()
         if problem.prox is not None:
-            bounds = Bounds(*map(chart.position, prox._bounds(problem.prox, params)))
+            bounds = Bounds(*map(chart.position, box.sides(problem.prox, params)))
         driver = restarts.resume(problem, quasi_newton.init(position, self._model(position)))
         checking = None
         if problem.limits.checked:

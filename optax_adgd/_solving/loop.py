@@ -39,11 +39,7 @@ class Carry(NamedTuple):
 
 
 def _first_params(problem: Problem) -> Tree:
-    def as_float(leaf: Any) -> jax.Array:
-        dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
-
-    params = jax.tree.map(as_float, problem.start.params)
+    params = jax.tree.map(jnp.asarray, problem.start.params)
     return params if problem.prox is None else stationarity.feasible(problem.prox, params)
 
 
@@ -63,7 +59,7 @@ def start(problem: Problem) -> Carry:
     params = _first_params(problem)
     residual, zero = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     blank = lambda like: jax.lax.full_like(like, 0)
-    value, aux = jax.tree.map(blank, jax.eval_shape(problem.evaluate, params))
+    value, aux = jax.tree.map(blank, jax.eval_shape(problem.value_and_grad, params)[:2])
     state, accepted = _stepper(problem).start(params), Reading(value, residual, aux)
     carry = Carry(state, accepted, residual, None, zero, zero, zero + RUNNING)
     if problem.history:

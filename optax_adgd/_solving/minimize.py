@@ -1,6 +1,5 @@
 """``minimize``: one jitted solve."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,10 @@ import optax
 
 from optax_adgd._methods.adprox import Prox
 from optax_adgd._rules import Scalar
-from optax_adgd._solving import loop, problem, staging
-from optax_adgd._solving.implicit import attach_derivatives
+from optax_adgd._solving import loop
+from optax_adgd._solving.inputs import MAX_STEPS, Options, gather
+from optax_adgd._solving.launch import launch
 from optax_adgd._solving.solution import Solution
-
-MAX_STEPS = 10_000
 
 
 def minimize(
@@ -37,10 +35,11 @@ def minimize(
 
     Args:
         fun: returns a real scalar, or ``(scalar, aux)`` with ``has_aux``.
-        x0: a pytree of arrays or numbers, or a :class:`Solution` to restart from. Give each
-            parameter a start of about its expected size, which is taken as its unit.
+        x0: a pytree of arrays or numbers, an Equinox or NNX model, or a :class:`Solution` to
+            restart from. Give each parameter a start of about its expected size, which is taken
+            as its unit. Functions, keys, booleans and a model's other state are held fixed.
         args: a tuple of further arguments. New arrays, sparse matrices and floats of the
-            same shape do not recompile; ints, strings and functions are static.
+            same shape do not recompile; ints, strings and other objects are static.
         method: any Optax transformation. The default is ``adqn``, with the model that suits
             the size, also inside a box; with another ``prox``, ``adprox(prox, accelerate=True)``.
         prox: ``prox(params, stepsize)``, for a penalty or a constraint.
@@ -62,14 +61,5 @@ def minimize(
         >>> print(sol.success, sol.params.round(3))
         True [1. 2.]
     """
-    task = problem.build(
-        fun, x0, args, method=method, prox=prox, rtol=rtol, atol=atol, max_steps=max_steps,
-        has_aux=has_aux, history=history, progress=progress,
-    )  # fmt: skip
-    return _minimize(*staging.split(task))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _minimize(skeleton: staging.Skeleton, arrays: list[Any]) -> Solution:
-    task = skeleton.fill(arrays)
-    return attach_derivatives(task, staging.without_derivatives(lambda: loop.solve(task)))
+    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
+    return launch(loop.solve, *gather(fun, x0, args, options))

@@ -41,8 +41,8 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "Non-finite or diverged. If `steps` is 0, the start, or the value or gradient there, is "
-        "NaN or infinite: check `x0` and `args`. Otherwise the objective may be unbounded below, "
-        "or the method's learning rate too large."
+        "NaN or infinite: check `x0` and `args`, and that no box is empty. Otherwise the objective "
+        "may be unbounded below, or the method's learning rate too large."
     ),
     Status.SADDLE: (
         "Stopped at a saddle or a maximum: the loss curves downwards in some direction. Start "
@@ -135,6 +135,10 @@ def _summary(array: np.ndarray) -> str:
 
 
 def _brief(leaf: Any) -> str:
+    if not hasattr(leaf, "dtype"):
+        return getattr(leaf, "__name__", repr(leaf))
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
+        return "key"
     if _is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= 6:
         return np.array2string(np.asarray(leaf), precision=5)
     return f"{leaf.dtype}{list(leaf.shape)}"

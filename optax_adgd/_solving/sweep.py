@@ -10,6 +10,7 @@ import numpy as np
 from optax_adgd._methods.base import check_number
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import devices as placement
+from optax_adgd._staging import advice, data, programs
 
 
 class Band(NamedTuple):
@@ -81,12 +82,21 @@ def sweep(
     lanes = [jnp.asarray(axis.ravel()) for axis in np.meshgrid(*axes, indexing="ij")]
     chosen = placement.choose(devices, len(lanes[0]))
 
-    @jax.jit
-    def run_all(lanes: list[jax.Array], args: tuple[Any, ...]) -> Tree:
+    notes = advice.notes_on(args=dict(enumerate(args)))
+    skeleton, arrays = data.split(jax.tree.map(_as_argument, tuple(args)))
+
+    def run_all(lanes: list[jax.Array], arrays: list[Any]) -> Tree:
         def one(lane: list[jax.Array]) -> Tree:
-            return run(jax.random.key(lane[0]), *args, **dict(zip(names, lane[1:], strict=True)))
+            point = dict(zip(names, lane[1:], strict=True))
+            with advice.on_error(notes):
+                return run(jax.random.key(lane[0]), *skeleton.fill(arrays), **point)
 
         flat = placement.spread(jax.vmap(one), lanes, chosen)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
-    return Sweep(run_all(lanes, placement.place(args, chosen)))
+    return Sweep(programs.call(run_all, lanes, placement.place(arrays, chosen)))
+
+
+def _as_argument(leaf: Any) -> Any:
+    """Unlike a solve, a sweep traces Python's ints and bools."""
+    return jnp.asarray(leaf) if isinstance(leaf, int) else data.as_data(leaf, "args")

@@ -57,7 +57,7 @@ class Wrapped:
 
     def start(self, params: Tree) -> State:
         problem, dtype = self._problem, trees.scalar_dtype(params)
-        fresh, residual = problem.transformation().init(params), jnp.zeros((), dtype)
+        fresh, residual = problem.init(params), jnp.zeros((), dtype)
         if problem.prox is not None:
             grads = problem.value_and_grad(params)[2]
             residual = stationarity.initial_residual(problem.prox, params, grads)
@@ -119,16 +119,7 @@ class Wrapped:
     def _advance(self, run: Run, seen: Evaluation) -> tuple[Run, Report, Motion, jax.Array]:
         """One update. Also gives the step that led here, and whether the method has stalled."""
         problem, first = self._problem, seen.number == 0
-        updates, state = problem.transformation().update(
-            seen.grads,
-            run.method_state,
-            run.trial,
-            value=seen.value,
-            grad=seen.grads,
-            # Optax's line searches reject any extra argument that `value_fn` does not name.
-            value_fn=lambda params, grad_fn=None: problem.evaluate(params)[0],
-            grad_fn=lambda params: problem.value_and_grad(params)[2],
-        )
+        updates, state = problem.update(seen.grads, run.method_state, run.trial, seen.value)
         state = trees.cast_like(state, run.method_state)
         if problem.prox is None:
             following = optax.apply_updates(run.trial, updates)

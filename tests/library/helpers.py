@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,3 +74,19 @@ def regression_data(seed=0, rows=60, columns=8):
 def classification_data(seed=0, rows=60, columns=8):
     features, targets = regression_data(seed, rows, columns)
     return features, np.sign(targets + np.random.default_rng(seed).normal(size=rows))
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list with an entry for each program that is compiled, or loaded from disk."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,13 +1,21 @@
 """Implicit derivatives against closed forms and finite differences."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.ode import odeint
 
 import optax_adgd as oa
-from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock
+from tests.library.helpers import (
+    assert_close,
+    compilations,
+    least_squares,
+    regression_data,
+    rosenbrock,
+)
 
 # Tests close over copies: JAX remembers an array's precision across `enable_x64`.
 FEATURES, TARGETS = regression_data()
@@ -174,3 +182,119 @@ def test_a_solve_that_is_not_differentiated_needs_no_second_derivative():
     )
     opaque.defvjp(lambda x: (opaque(x), x), lambda x, g: (g * callback(x),))
     assert oa.minimize(opaque, 0.0).params == pytest.approx(2, 1e-5)
+
+
+@pytest.mark.parametrize("diagonal", [(3, 2, 0, 0), (3, 3, 0.2, 0.2), (0, 0, 0, 0)])
+def test_the_nuclear_norm_with_repeated_and_zero_singular_values(diagonal):
+    def trace(strength):
+        loss = lambda w: jnp.sum((w - jnp.diag(jnp.array(diagonal))) ** 2) / 2
+        return jnp.trace(
+            oa.minimize(loss, np.zeros((4, 4)), prox=oa.prox.nuclear_norm(strength)).params
+        )
+
+    assert jax.jit(jax.grad(trace))(0.5) == pytest.approx(-np.sum(np.array(diagonal) > 0.5), 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(5, 4), (4, 5), (2, 4, 4)])
+@pytest.mark.parametrize("unit", [1, 1 + 1j], ids=["real", "complex"])
+def test_the_nuclear_prox_against_finite_differences_where_an_svd_has_none(shape, unit, x64):
+    rng = np.random.default_rng(0)
+    draw = lambda: rng.normal(size=shape) + unit * rng.normal(size=shape)
+    left, _, right = np.linalg.svd(draw(), full_matrices=False)
+    matrix, change = left * [2, 2, 0, 0] @ right, draw()
+    shrunk = lambda h: oa.prox.nuclear_norm(0.5 + h)(matrix + h * change, 1.0)
+    assert_close(jax.jvp(shrunk, (0.0,), (1.0,))[1], central_difference(shrunk, 0.0, 1e-6), 1e-7)
+
+
+TIMES = np.linspace(0, 2, 9)
+
+
+def decay_exactly(rate):
+    return jnp.exp(-rate * TIMES.copy())
+
+
+def decay_by_odeint(rate):
+    return odeint(lambda y, t: -rate * y, 1.0, TIMES.copy(), rtol=1e-11, atol=1e-11)
+
+
+def decay_by_diffrax(rate, **options):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.Tsit5(), 0.0, 2.0, 0.05, 1.0, rate,
+        saveat=diffrax.SaveAt(ts=TIMES.copy()), max_steps=64, **options,
+    ).ys  # fmt: skip
+
+
+@jax.custom_vjp
+def decay_by_rule(rate):
+    return decay_exactly(rate)
+
+
+decay_by_rule.defvjp(
+    lambda rate: (decay_by_rule(rate),) * 2, lambda y, g: (-jnp.sum(g * TIMES.copy() * y),)
+)
+
+
+@jax.custom_vjp
+def decay_in_numpy(rate):
+    like = jax.ShapeDtypeStruct(TIMES.shape, rate.dtype)
+    host = lambda rate: np.exp(-np.asarray(rate) * TIMES).astype(like.dtype)
+    return jax.pure_callback(host, like, rate, vmap_method="sequential")
+
+
+def _slope_in_numpy(y, g):
+    host = lambda y, g: -np.sum(np.asarray(g) * TIMES * np.asarray(y)).astype(y.dtype)
+    return (jax.pure_callback(host, y[0], y, g, vmap_method="sequential"),)
+
+
+decay_in_numpy.defvjp(lambda rate: (decay_in_numpy(rate),) * 2, _slope_in_numpy)
+
+
+def fitted(decay, scale, **options):
+    """A number that depends on every output of a fit with a residual."""
+
+    def loss(p, scale):
+        curve = p[0] * decay(p[1])
+        return jnp.sum((curve - scale / (1 + scale * TIMES.copy())) ** 2), curve[-1] * scale
+
+    sol = oa.minimize(loss, np.ones(2), (scale,), has_aux=True, **options)
+    return sol.params @ jnp.array([1.0, 2.0]) + sol.value + sol.aux
+
+
+@pytest.mark.parametrize(
+    "decay", [decay_by_rule, decay_in_numpy, decay_by_odeint, decay_by_diffrax]
+)
+def test_through_a_loss_with_only_a_reverse_derivative(decay, x64):
+    expected = jax.jit(lambda scale: fitted(decay_exactly, scale, atol=1e-11))
+    found = jax.jit(jax.value_and_grad(lambda scale: fitted(decay, scale, atol=1e-8)))(2.0)
+    assert_close(found, (expected(2.0), central_difference(expected, 2.0)), 1e-5)
+
+
+@pytest.mark.parametrize("decay", [decay_by_rule, decay_in_numpy])
+def test_the_same_in_float32_with_a_prox_under_vmap(decay):
+    def slopes(decay):
+        outer = lambda s: fitted(decay, s, prox=oa.prox.box(upper=[None, s / 4]))
+        return jax.jit(jax.vmap(jax.grad(outer)))(jnp.array([2.0, 3.0]))
+
+    assert_close(slopes(decay), slopes(decay_exactly), 2e-3)
+
+
+def test_the_same_through_a_batch_in_which_one_solve_fails():
+    def total(rates):
+        loss = lambda rate, truth: jnp.sum((decay_by_rule(rate) - decay_exactly(truth)) ** 2)
+        return oa.minimize_batch(loss, 1.0, (rates,), in_axes=(None, 0)).params.sum()
+
+    slopes = jax.grad(total)(jnp.array([2.0, np.nan, 0.5]))
+    np.testing.assert_allclose(slopes, [1, np.nan, 1], 1e-3)
+
+
+@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
+def test_a_diffrax_fit_in_either_mode_is_compiled_once(adjoint):
+    for call, truth in enumerate((0.7, 1.6)):
+        data = np.exp(-truth * TIMES)
+        loss = lambda rate, data=data: jnp.sum(
+            (decay_by_diffrax(rate, adjoint=adjoint) - data) ** 2
+        )
+        with compilations() as count:
+            sol = oa.minimize(loss, 1.0)
+        assert sol.success and sol.params == pytest.approx(truth, 1e-4)
+        assert call == 0 or count == []

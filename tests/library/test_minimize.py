@@ -14,6 +14,7 @@ from tests.library.helpers import (
     assert_close,
     assert_identical,
     classification_data,
+    compilations,
     least_squares,
     logistic,
     regression_data,
@@ -186,22 +187,16 @@ def test_vmap_over_starts_data_and_hyperparameters_with_a_bad_lane():
 
 @pytest.mark.parametrize("convert", [np.asarray, BCOO.fromdense, scipy.sparse.csr_array])
 def test_new_data_does_not_recompile(convert):
-    traces = []
-
-    def fun(*args):
-        traces.append(1)
-        return least_squares(*args[:3]) * args[3]
-
-    counts = []
+    fun = lambda *args: least_squares(*args[:3]) * args[3]
     for seed in range(3):
         features, targets = regression_data(seed)
         args, method = (convert(features), targets, 1.0 + seed), oa.adgd(0.01 * (1 + seed))
-        sol = oa.minimize(
-            fun, X0, args, method=method, rtol=1e-6 * (1 + seed), max_steps=999 + seed
-        )
+        with compilations() as count:
+            sol = oa.minimize(
+                fun, X0, args, method=method, rtol=1e-6 * (1 + seed), max_steps=999 + seed
+            )
         assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-3)
-        counts.append(len(traces))
-    assert counts[0] == counts[2]
+        assert seed == 0 or count == []
 
 
 def test_a_rebound_variable_is_not_served_from_the_cache():

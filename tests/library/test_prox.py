@@ -10,7 +10,13 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression
 
 import optax_adgd as oa
-from tests.library.helpers import assert_close, least_squares, logistic, regression_data
+from tests.library.helpers import (
+    assert_close,
+    compilations,
+    least_squares,
+    logistic,
+    regression_data,
+)
 
 DATA, X0 = regression_data(), np.zeros(8)
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
@@ -137,13 +143,12 @@ def test_a_path_by_vmap_by_batch_and_by_warm_restarts():
 
 
 def test_a_new_strength_does_not_recompile():
-    traces, counts = [], []
-    fun = lambda x: traces.append(1) or jnp.sum((x - 3) ** 2) / 2
+    fun = lambda x: jnp.sum((x - 3) ** 2) / 2
     for strength in (1.0, 2.0):
-        sol = oa.minimize(fun, np.zeros(1), prox=oa.prox.group_lasso(strength, axis=0))
+        with compilations() as count:
+            sol = oa.minimize(fun, np.zeros(1), prox=oa.prox.group_lasso(strength, axis=0))
         assert_close(sol.params, 3 - strength, 1e-4)
-        counts.append(len(traces))
-    assert counts[0] == counts[1]
+    assert count == []
 
 
 L1 = oa.prox.l1(1.0)

@@ -1,0 +1,50 @@
+"""The operator behind ``prox.box``."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from optax_adgd._methods.spreading import spread
+from optax_adgd._numerics.trees import Tree
+
+EMPTY = "The box is empty: `lower` exceeds `upper`. Swap or correct them."
+
+
+def project(lower: Tree, upper: Tree, params: Tree, stepsize: Any) -> Tree:
+    """NaN where the box is empty, so that no solve in it can succeed."""
+    leaf = lambda x, low, high: jnp.where(low > high, jnp.nan, jnp.clip(x, low, high))
+    params = jax.tree.map(jnp.asarray, params)
+    return jax.tree.map(leaf, params, *_sides((lower, upper), params))
+
+
+def is_box(prox: Any) -> bool:
+    return isinstance(prox, Partial) and prox.func is project
+
+
+def sides(prox: Any, params: Tree) -> tuple[Tree, Tree]:
+    """The two sides of a box, in the shapes and dtypes of ``params``."""
+    full = lambda side, x: side + jnp.zeros_like(x)
+    lower, upper = (jax.tree.map(full, side, params) for side in _sides(prox.args, params))
+    return lower, upper
+
+
+def is_empty(prox: Any, params: Tree) -> jax.Array:
+    lower, upper = map(jax.tree.leaves, _sides(prox.args, params))
+    return jnp.stack([jnp.any(low > high) for low, high in zip(lower, upper, strict=True)]).any()
+
+
+def _sides(given: tuple[Tree, ...], params: Tree) -> tuple[Tree, Tree]:
+    def fitting(side: jax.Array, x: Any) -> jax.Array:
+        lengths = zip(side.shape[::-1], x.shape[::-1], strict=False)
+        if side.ndim > len(x.shape) or any(own not in (1, full) for own, full in lengths):
+            raise ValueError(
+                f"A bound of shape {side.shape} does not fit a parameter of shape {x.shape}. For "
+                "SciPy's list of `(lower, upper)` pairs, pass `box(*zip(*pairs))`. For a bound for "
+                "each problem of a batch, give `in_axes` a third entry."
+            )
+        return side
+
+    low, high = (jax.tree.map(fitting, spread(side, params), params) for side in given)
+    return low, high

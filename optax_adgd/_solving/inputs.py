@@ -1,0 +1,158 @@
+"""Checking a caller's arguments, and making a ``Problem`` of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from optax_adgd._methods import box
+from optax_adgd._methods.adprox import Prox, adprox, prox_of, with_prox
+from optax_adgd._methods.adqn import adqn
+from optax_adgd._methods.base import bare, check_count, check_number
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving import models, rows
+from optax_adgd._solving.objective import Objective
+from optax_adgd._solving.problem import Foreign, Problem, Start
+from optax_adgd._solving.rows import Axes
+from optax_adgd._solving.solution import Solution
+from optax_adgd._solving.stopping import Limits
+from optax_adgd._staging import advice, closures, data
+
+MAX_STEPS = 10_000
+_UNBATCHED = Axes()
+
+
+class Options(NamedTuple):
+    """The keyword arguments that ``minimize`` and ``minimize_batch`` share."""
+
+    method: Any = None
+    prox: Prox | None = None
+    rtol: Any = None
+    atol: Any = None
+    max_steps: Any = MAX_STEPS
+    has_aux: bool = False
+    history: int = 0
+    progress: bool = False
+
+
+def gather(
+    fun: Callable[..., Any], x0: Any, args: Any, options: Options, axes: Axes = _UNBATCHED
+) -> tuple[Problem, Objective]:
+    """In a batch, whatever has an axis is wrapped in ``Rows``."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function `fun(params, *args)`, got {fun!r}.")
+    if isinstance(options.history, bool):
+        raise ValueError("`history` is the number of entries to keep, such as `history=200`.")
+    start = Start(x0.params, x0.state, x0.value) if isinstance(x0, Solution) else Start(x0)
+    as_given = args if isinstance(args, list) else list(args) if type(args) is tuple else [args]
+    notes = advice.notes_on(
+        x0=start.params, args=args if isinstance(args, list) else dict(enumerate(as_given))
+    )
+    args = jax.tree.map(_as_argument, tuple(as_given))
+
+    frame, leaves = models.dissect(start.params)
+    leaves = rows.marked(frame.treedef.unflatten(leaves), axes.x0, "x0")
+    resumed = rows.marked_tree(start[1:], axes.x0 if isinstance(axes.x0, int) else None, "x0")
+    fixed_and_args = frame.fixed(leaves), rows.marked_tree(args, axes.args, "args")
+    skeleton, arrays = rows.split(fixed_and_args)
+    objective = Objective(fun, frame, skeleton, bool(options.has_aux), notes)
+
+    method, prox = _method_and_prox(options.method, options.prox)
+    if bare(method) is None or any(map(callable, jax.tree.leaves(method))):
+        method = _foreign(method, objective)
+    problem = Problem(
+        start=Start(frame.params(leaves), *resumed),
+        arrays=arrays,
+        prox=rows.marked_prox(prox, axes.prox),
+        oracle=objective.value_and_grad,
+        method=method,
+        limits=_limits(options),
+        history=check_count("history", options.history, 0),
+        progress=bool(options.progress),
+        chooses_model=options.method is None,
+    )
+    if box.is_box(problem.prox) and not closures.has_tracers(problem.prox):
+        _refuse_an_empty_box(problem)
+    return problem, objective
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, set | bytearray):
+        raise TypeError(
+            f"`args` holds a {type(leaf).__name__}, which is neither an array nor hashable. "
+            "Convert it to an array or a tuple, or close over it in `fun`."
+        )
+    return data.as_data(leaf, "args")
+
+
+def _foreign(method: Any, objective: Objective) -> Foreign:
+    def update(grads: Tree, state: Any, params: Tree, value: jax.Array, arrays: Any) -> Any:
+        value_fn = objective.value_fn(arrays)
+        return optax.with_extra_args_support(method).update(
+            grads,
+            state,
+            params,
+            value=value,
+            grad=grads,
+            # Optax's line searches reject any extra argument that `value_fn` does not name.
+            value_fn=lambda params, grad_fn=None: value_fn(params),
+            grad_fn=lambda params: objective.value_and_grad(params, arrays)[2],
+        )
+
+    return Foreign(lambda params: method.init(params), update)
+
+
+def _refuse_an_empty_box(problem: Problem) -> None:
+    params = rows.example(problem.start.params)
+    with jax.ensure_compile_time_eval():
+        empty = rows.each(lambda prox: box.is_empty(prox, params), problem.prox)
+        if np.any(empty):
+            raise ValueError(box.EMPTY + (f" See problem {np.argmax(empty)}." * np.ndim(empty)))
+
+
+def _limits(options: Options) -> Limits:
+    max_steps = options.max_steps
+    if not isinstance(max_steps, jax.core.Tracer):
+        max_steps = np.int32(min(check_count("max_steps", max_steps, 0), 2**31 - 2))
+    if options.rtol is None and options.atol is None:
+        return Limits(None, None, max_steps)
+    tolerances = []
+    for name, value in [("rtol", options.rtol), ("atol", options.atol)]:
+        value = 0.0 if value is None else value
+        check_number(name, value, lambda number: number >= 0, "not negative")
+        tolerances.append(value if isinstance(value, jax.Array) else float(value))
+    return Limits(tolerances[0], tolerances[1], max_steps)
+
+
+def _method_and_prox(method: Any, prox: Prox | None) -> tuple[Any, Prox | None]:
+    if method is None:
+        method = adqn() if prox is None else adprox(prox, accelerate=True)
+    if not (hasattr(method, "init") and hasattr(method, "update")):
+        raise TypeError(
+            "`method` must be an Optax transformation, such as `optax_adgd.adgd()` with its "
+            f"parentheses, got {method!r}."
+        )
+    own = prox_of(method)
+    if own is None and prox is not None:
+        raise ValueError(
+            "This `method` cannot honour `prox`. Leave `method` out, or pass "
+            "`method=adprox(prox)` with nothing chained to it."
+        )
+    if own is None:
+        return method, None
+    if prox is not None and not _same(own, prox):
+        raise ValueError("`method` was built with another operator than `prox`. Pass only one.")
+    return with_prox(method, None), own
+
+
+def _same(left: Tree, right: Tree) -> bool:
+    def equal(a: Any, b: Any) -> bool:
+        traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
+        return a is b or (not traced and np.array_equal(a, b))
+
+    return trees.structure(left) == trees.structure(right) and all(
+        map(equal, jax.tree.leaves(left), jax.tree.leaves(right))
+    )

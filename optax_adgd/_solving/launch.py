@@ -1,0 +1,76 @@
+"""Running a solve as a compiled program: a reused one, unless it is part of an outer ``jit``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from optax_adgd._methods import box
+from optax_adgd._numerics import trees
+from optax_adgd._solving import rows
+from optax_adgd._solving.implicit import attach_derivatives
+from optax_adgd._solving.objective import Objective
+from optax_adgd._solving.problem import Foreign, Problem
+from optax_adgd._solving.solution import Solution
+from optax_adgd._staging import closures, programs
+
+
+def launch(
+    solve: Callable[..., Solution], problem: Problem, objective: Objective, *settings: Any
+) -> Solution:
+    """``solve(problem, *settings)``, made differentiable, with the start's structure."""
+    if differentiable := closures.is_tracing():
+        solution = closures.without_derivatives(lambda: programs.run(solve, problem, *settings))
+    else:
+        staged = _staged(problem)
+        differentiable = closures.has_tracers(staged)
+        constant = lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+        solution = programs.run(solve, jax.tree.map(constant, staged), *settings)
+    if differentiable:
+        attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
+        solution = rows.each(attach, (problem, _as_rows(solution, problem)))
+    return dataclasses.replace(solution, params=_whole(solution, problem, objective))
+
+
+def _as_rows(solution: Solution, problem: Problem) -> Solution:
+    return jax.tree.map(rows.Rows, solution) if rows.queue(problem) else solution
+
+
+def _whole(solution: Solution, problem: Problem, objective: Objective) -> Any:
+    """The parameters with the fixed leaves, whose arrays get the batch's axis too."""
+    batch = solution.status.shape
+
+    def spread(leaf: Any) -> Any:
+        if isinstance(leaf, rows.Rows):
+            return leaf.array
+        is_array = batch and hasattr(leaf, "shape")
+        return jnp.broadcast_to(leaf, batch + leaf.shape) if is_array else leaf
+
+    return objective.start_with(solution.params, problem.arrays, spread)
+
+
+def _staged(problem: Problem) -> Problem:
+    """The problem with every function of the caller's traced as it is now."""
+    params, arrays, prox = rows.example((problem.start.params, problem.arrays, problem.prox))
+    oracle, (value, _, grads) = programs.stage(problem.oracle, params, arrays)
+    problem = problem._replace(oracle=oracle)
+    if isinstance(problem.method, Foreign):
+        init, state = programs.stage(problem.method.init, params)
+        update, _ = programs.stage(problem.method.update, grads, state, params, value, arrays)
+        problem = problem._replace(method=Foreign(init, update))
+    if prox is None or box.is_box(prox):
+        return problem
+    skeleton, numbers = rows.split(problem.prox)
+    point, stepsize = jax.eval_shape(
+        lambda x: (jax.tree.map(trees.widen, x), jnp.zeros((), trees.scalar_dtype(x))), params
+    )
+    operator = lambda numbers, *args: skeleton.fill(numbers)(*args)
+    staged, _ = programs.stage(operator, rows.example(numbers), point, stepsize)
+    return problem._replace(prox=Partial(_call, staged, numbers))
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)

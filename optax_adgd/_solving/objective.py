@@ -1,0 +1,107 @@
+"""A caller's loss, with its result checked and a gradient by whichever mode it has."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_adgd._numerics import flat
+from optax_adgd._numerics.norms import inner
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving.models import Frame
+from optax_adgd._staging import advice
+from optax_adgd._staging.data import Skeleton
+
+_DIRECTIONS = 64  # of a forward-mode gradient, taken at once
+
+
+class Objective:
+    """Its methods take the parameters, and the arrays among the fixed leaves and ``args``."""
+
+    def __init__(
+        self, fun: Callable[..., Any], frame: Frame, rest: Skeleton, has_aux: bool, notes: list[str]
+    ) -> None:
+        self._fun, self._frame, self._rest = fun, frame, rest
+        self._has_aux, self._notes = has_aux, notes
+        self.forward_only = False  # found out by the first gradient
+
+    def start_with(self, params: Tree, arrays: list[Any], adapt: Callable[[Any], Any]) -> Tree:
+        """The caller's ``x0`` with these parameters, and ``adapt`` of each fixed leaf."""
+        return self._frame.join(params, list(map(adapt, self._rest.fill(arrays)[0])))
+
+    def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
+        """The value and the auxiliary output."""
+        fixed, args = self._rest.fill([jnp.asarray(array) for array in arrays])
+        with advice.on_error(self._notes):
+            result = self._fun(self._frame.join(params, fixed), *args)
+        if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
+        value, aux = result if self._has_aux else (result, None)
+        return _as_scalar(value), aux
+
+    def value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
+        evaluate = lambda params: self.evaluate(params, arrays)
+        if self.forward_only:
+            return *evaluate(params), forward_gradient(evaluate, params)
+        try:
+            # In a trace of its own, so that a failure leaves nothing behind.
+            both = jax.jit(jax.value_and_grad(evaluate, has_aux=True), inline=True)
+            (value, aux), grads = both(params)
+        except (ValueError, TypeError, NotImplementedError, RuntimeError):
+            self.forward_only = _has_forward_derivative(evaluate, params)
+            if not self.forward_only:
+                raise
+            return self.value_and_grad(params, arrays)
+        return value, aux, optax.tree.conj(grads)  # for complex parameters, the way uphill
+
+    def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
+        """The value alone, which a line search may differentiate in reverse mode."""
+        value = lambda params: self.evaluate(params, arrays)[0]
+        if not self.forward_only:
+            return value
+
+        def jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+            result, _, grads = self.value_and_grad(primals[0], arrays)
+            return result, inner(grads, tangents[0]).astype(result.dtype)
+
+        reversible = jax.custom_jvp(value)
+        reversible.defjvp(jvp)
+        return reversible
+
+
+def _as_scalar(value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
+        raise TypeError(
+            f"`fun` must return a scalar, got a {type(value).__name__}. "
+            "To return `(value, aux)`, pass `has_aux=True`."
+        )
+    if jnp.ndim(value) != 0:
+        raise TypeError(
+            f"`fun` must return a scalar, got shape {jnp.shape(value)}. Reduce it with "
+            "`.sum()` or `.mean()`, or solve a batch with `minimize_batch`."
+        )
+    dtype = jnp.result_type(value)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"`fun` must return a real floating-point scalar, got {dtype}.")
+    return jnp.asarray(value, dtype)
+
+
+def _has_forward_derivative(evaluate: Callable[[Tree], Any], params: Tree) -> bool:
+    try:
+        jax.eval_shape(lambda: forward_gradient(evaluate, params))
+    except Exception:  # the error to show is that of reverse mode
+        return False
+    return True
+
+
+def forward_gradient(evaluate: Callable[[Tree], Any], params: Tree) -> Tree:
+    """Of the first output, by one directional derivative for each real parameter."""
+    point = flat.ravel(params)
+    value = lambda point: evaluate(flat.unravel(point, params))[0]
+    indices = jnp.arange(len(point))
+    slope = lambda i: jax.jvp(value, (point,), ((indices == i).astype(point.dtype),))[1]
+    slopes = jax.lax.map(slope, indices, batch_size=min(len(point), _DIRECTIONS))
+    return flat.unravel(slopes.astype(point.dtype), params)

@@ -1,0 +1,1 @@
+"""Getting a caller's functions and data into a compiled program, and reusing that program."""

@@ -1,0 +1,52 @@
+"""Making explicit what a function closes over."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+
+
+def is_tracing() -> bool:
+    """Whether operations are being recorded, as under ``jit``, and not run."""
+    in_shard_map = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return in_shard_map or isinstance(jnp.zeros((), jnp.int32), jax.core.Tracer)
+
+
+def has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
+    """The jaxpr of ``function`` as it is now, and the shapes of its result."""
+    # JAX would remember the trace of a function that it has seen.
+    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pure:
+    """A function that takes first the arrays that it once closed over."""
+
+    jaxpr: Jaxpr
+    results: Any  # their treedef
+
+    def __call__(self, captured: list[Any], *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(args))
+        return self.results.unflatten(outputs)
+
+
+def hoist(function: Callable[..., Any], *example: Any) -> tuple[Pure, list[Any]]:
+    """Returns ``pure`` and ``captured`` with ``pure(captured, *args) == function(*args)``.
+
+    ``jax.closure_convert`` leaves integer tracers behind, which then leak from custom rules.
+    """
+    traced, shapes = trace(function, *example)
+    return Pure(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)
+
+
+def without_derivatives(function: Callable[[], Any]) -> Any:
+    """``function()``, with everything that it closes over held constant."""
+    pure, captured = hoist(function)
+    return pure(jax.lax.stop_gradient(captured))

@@ -1,0 +1,125 @@
+"""Reusing a compiled program exactly when it computes the same.
+
+``stage`` traces a caller's function as it is now. ``run`` compiles one of ours on arguments that
+hold such traces, or finds that it already has.
+"""
+
+import collections
+import dataclasses
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from optax_adgd._staging import closures, data
+from optax_adgd._staging.fingerprint import fingerprint
+from optax_adgd._staging.rewriting import rewrite
+
+T = TypeVar("T")
+
+CAPACITY = 64  # compiled programs; the one used longest ago makes room
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    key: Hashable
+    results: Any  # their treedef
+    jaxpr: Any = dataclasses.field(compare=False)
+    callbacks: list[Any] = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """A function for arguments like those that it was traced on. It must not be differentiated."""
+
+    arrays: list[Any]
+    floats: dict[str, Any]  # a vector for each dtype, since every argument of a call costs time
+    places: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    program: _Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        constants = [self.floats[kind][i] if kind else self.arrays[i] for kind, i in self.places]
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *constants, *jax.tree.leaves(args))
+        return self.program.results.unflatten(outputs)
+
+
+def stage(function: Callable[..., Any], *example: Any) -> tuple[Staged, Any]:
+    """The traced function, and the shapes of its result."""
+    traced, shapes = closures.trace(function, *example)
+    jaxpr, constants, callbacks = rewrite(traced)
+    groups: dict[str, list[Any]] = collections.defaultdict(list)
+    variable: Any
+    places = []
+    for variable, value in zip(jaxpr.invars, constants, strict=False):
+        is_number = variable.aval.shape == () and not isinstance(value, jax.Array)
+        kind = variable.aval.dtype.name if is_number else ""
+        places.append((kind, len(groups[kind])))
+        groups[kind].append(value if isinstance(value, jax.Array) else np.asarray(value).view())
+    arrays = groups.pop("", [])
+    floats = {kind: np.array(numbers, kind) for kind, numbers in groups.items()}
+    program = _Program(fingerprint(jaxpr), jax.tree.structure(shapes), jaxpr, callbacks)
+    return Staged(arrays, floats, tuple(places), program), shapes
+
+
+class _Entry(NamedTuple):
+    compiled: Callable[..., Any]
+    programs: list[_Program]
+    in_use: threading.Lock
+
+
+_entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
+_entries_lock = threading.Lock()
+
+
+def run(function: Callable[..., T], *args: Any) -> T:
+    """``jit(function)(*args)``, for a global function. Leaves other than arrays are static."""
+    skeleton, arrays = data.split(args)
+    nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
+    programs = [node.program for node in nodes if isinstance(node, Staged)]
+    fresh = _Entry(jax.jit(lambda xs: function(*skeleton.fill(xs))), programs, threading.Lock())
+    has_callbacks = any(program.callbacks for program in programs)
+    # A callback of a traced program runs at some later time, when its list may hold another.
+    deferred = has_callbacks and (closures.is_tracing() or closures.has_tracers(arrays))
+    unknown = any(program.key is None for program in programs)
+    if deferred or unknown or any(entry and callable(entry[1]) for entry in skeleton.static):
+        return fresh.compiled(arrays)
+    entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
+    return _with_callbacks(entry, fresh, arrays) if has_callbacks else entry.compiled(arrays)
+
+
+def call(function: Callable[..., T], *arrays: Any) -> T:
+    """``jit(function)(*arrays)``, for a caller's function as it is now."""
+    if not closures.is_tracing():
+        staged, _ = stage(function, *arrays)
+        if not closures.has_tracers((staged, arrays)):  # which might be for a derivative
+            return run(Staged.__call__, staged, *arrays)
+    return jax.jit(lambda *args: function(*args))(*arrays)
+
+
+def _find(key: Hashable, fresh: _Entry) -> _Entry:
+    with _entries_lock:
+        entry = _entries.setdefault(key, fresh)
+        _entries.move_to_end(key)
+        while len(_entries) > CAPACITY:
+            _entries.popitem(last=False)
+    return entry
+
+
+def _with_callbacks(entry: _Entry, fresh: _Entry, arrays: list[Any]) -> Any:
+    """Lends this call's callbacks to the program until it has finished."""
+    callbacks = [list(program.callbacks) for program in fresh.programs]
+    if not entry.in_use.acquire(blocking=entry is fresh):
+        return fresh.compiled(arrays)
+    try:
+        for program, own in zip(entry.programs, callbacks, strict=True):
+            program.callbacks[:] = own
+        result = jax.block_until_ready(entry.compiled(arrays))
+        jax.effects_barrier()
+        return result
+    finally:
+        for program in entry.programs:
+            program.callbacks.clear()
+        entry.in_use.release()

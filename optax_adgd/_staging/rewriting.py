@@ -1,0 +1,129 @@
+"""A copy of a jaxpr that holds nothing of its caller's, and so can be kept and used again.
+
+Arrays and most floats become inputs. Host callbacks are called through a list that can be
+refilled. Custom derivative rules are dropped, so **the copy must never be differentiated**.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params, primitives
+
+_WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+_SPENT = "policy", "computation"  # functions that only differentiation or tracing reads
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """Stands in for a host callback."""
+
+    number: int
+    callbacks: list[Callable[..., Any]] = dataclasses.field(repr=False)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.callbacks[self.number](*args)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+
+def rewrite(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any], list[Callable[..., Any]]]:
+    """The copy, the values of the inputs that it has gained in front, and its callbacks."""
+    callbacks: list[Callable[..., Any]] = []
+    writer = _Writer(callbacks, lifted={})
+    inputs = [Var(variable.aval) for variable in traced.jaxpr.invars]
+    outputs = writer.inline(traced, inputs)
+    copy = traced.jaxpr.replace(
+        constvars=[], invars=[*writer.lifted, *inputs], outvars=outputs, eqns=writer.equations
+    )
+    return copy, list(writer.lifted.values()), callbacks
+
+
+class _Writer:
+    """Writes one jaxpr. ``lifted`` is ``None`` inside a loop or a branch, whose inputs are set."""
+
+    def __init__(self, callbacks: list[Callable[..., Any]], lifted: Any) -> None:
+        self.callbacks, self.lifted = callbacks, lifted
+        self.equations: list[Any] = []
+
+    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        constants = [
+            self._lift(v.aval, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)
+        ]
+        return self._copy(jaxpr, [*constants, *arguments])
+
+    def _copy(self, jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+        for equation in jaxpr.eqns:
+            inputs = [self._read(atom, names) for atom in equation.invars]
+            if equation.primitive is primitives.pow_p and isinstance(equation.invars[1], Literal):
+                inputs[1] = equation.invars[1]  # the compiler has shortcuts for known exponents
+            if body := self._body_to_inline(equation):
+                outputs = self.inline(body, inputs)
+            else:
+                outputs = [Var(variable.aval) for variable in equation.outvars]
+                params = {key: self._param(key, value) for key, value in equation.params.items()}
+                self.equations.append(equation.replace(inputs, outputs, params=params))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return [self._read(atom, names) for atom in jaxpr.outvars]
+
+    def _read(self, atom: Any, names: dict[Any, Any]) -> Any:
+        if not isinstance(atom, Literal):
+            return names[atom]
+        return (
+            self._lift(atom.aval, atom.val) if self.lifted is not None and _is_data(atom) else atom
+        )
+
+    def _lift(self, aval: Any, value: Any) -> Var:
+        variable = Var(aval)
+        self.lifted[variable] = value
+        return variable
+
+    def _body_to_inline(self, equation: Any) -> Any:
+        params = equation.params
+        if equation.primitive in _WITH_RULES:
+            body = params["call_jaxpr"]
+            return body if self.lifted is not None or not body.consts else None
+        if equation.primitive is primitives.jit_p and self.lifted is not None:
+            shardings = *params["in_shardings"], *params["out_shardings"]
+            placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+            return params["jaxpr"] if not placed and any(_arrays_in(params["jaxpr"])) else None
+        return None
+
+    def _param(self, key: str, value: Any) -> Any:
+        if key == "callback":
+            self.callbacks.append(value)
+            return Line(len(self.callbacks) - 1, self.callbacks)
+        if key in _SPENT:
+            return None
+        if isinstance(value, tuple) and any(jaxprs_in_params({key: value})):
+            parts = [self._param(key, part) for part in value]
+            return getattr(value, "_make", tuple)(parts)
+        return self._nested(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+
+    def _nested(self, value: Any) -> Any:
+        jaxpr, writer = getattr(value, "jaxpr", value), _Writer(self.callbacks, None)
+        outputs = writer._copy(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+        copy = jaxpr.replace(outvars=outputs, eqns=writer.equations)
+        return copy if jaxpr is value else ClosedJaxpr(copy, value.consts)
+
+
+def _is_data(literal: Any) -> bool:
+    """Arrays, and floats other than those that let the compiler drop an operation."""
+    if np.ndim(literal.val):
+        return True
+    is_float = np.issubdtype(literal.aval.dtype, np.floating)
+    return is_float and abs(float(literal.val)) not in (0, 1) and math.isfinite(literal.val)
+
+
+def _arrays_in(closed: Any) -> Iterator[bool]:
+    yield bool(getattr(closed, "consts", None))
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        yield any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)
+        for value in equation.params.values():
+            if isinstance(value, Jaxpr | ClosedJaxpr):
+                yield from _arrays_in(value)
