@@ -90,11 +90,16 @@ def _rows(family: Family, quick: bool) -> list[list[Any]]:
     best, rows = order[0], []
     contenders = (form[0] for form in order if heat[form].seconds <= _CLOSE * heat[best].seconds)
     finalists = list(dict.fromkeys(contenders))[:_FINALISTS]
+
+    def vectorises(name: str) -> bool:
+        """Where that clearly loses in the heat, a wide batch would take many minutes."""
+        plain, wide = (heat.get((name, k)) for k in _HEAT_FORMS)
+        return bool(plain and wide and wide.seconds < _CLOSE * plain.seconds)
+
     for size in [4] if quick else family.sizes:
         searched = sorted({min(k, size) for k in (*_FORMS, size)})
         forms = list(product(finalists, searched)) if size <= _MOST_SEARCHED else [best]
-        if best[1] == 1:  # where vectorising loses, a wide batch takes minutes
-            forms = [form for form in forms if form[1] <= _HEAT_SIZE]
+        forms = [form for form in forms if form[1] == 1 or form == best or vectorises(form[0])]
         own = {atol: ours(family, atol) for atol in (_TOLERANCE, None)}
         runs = _measure(family, own | mapped(forms), jnp.asarray(family.draw(size)))
         forms_of_ours = mine, _ = [runs.pop(atol) for atol in own]
