@@ -3,6 +3,7 @@
 from optax_adgd import prox
 from optax_adgd._linen import apply_gradients
 from optax_adgd._methods.accel import adgd_accel
+from optax_adgd._methods.adapt import adapt
 from optax_adgd._methods.adgd import adgd, scale_by_adgd
 from optax_adgd._methods.adprox import adprox
 from optax_adgd._methods.adqn import adqn
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Solution",
     "Status",
+    "adapt",
     "adgd",
     "adgd_accel",
     "adprox",

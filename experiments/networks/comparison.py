@@ -4,18 +4,15 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import optax
-from flax import linen as nn
 from tqdm import tqdm
 
 import optax_adgd as oa
-from experiments.data import named
-from experiments.data.named import Split
-from experiments.networks.models import MLP, Recommender, ResNet
+from experiments.networks.tasks import tasks
 from experiments.networks.training import Trainer
 from experiments.results import Curve, Panel, Result, Table
 
@@ -31,34 +28,6 @@ _OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     _TUNED: lambda rate: optax.sgd(rate, 0.9),
 }
 _CHECKS, _SCORED = 10, 3  # a score is the mean of the last three of ten test accuracies
-
-
-class Task(NamedTuple):
-    name: str
-    model: nn.Module
-    data: Split
-    epochs: int
-
-
-def _split(name: str, inputs: np.ndarray, labels: np.ndarray) -> Split:
-    order = np.random.default_rng(0).permutation(len(labels))
-    train, test = np.split(order, [len(order) * 4 // 5])
-    return Split(name, (inputs[train], labels[train]), (inputs[test], labels[test]))
-
-
-def _tasks(directory: Path | None) -> Iterator[Task]:
-    images = named.cifar10(directory, allow_sample=True)
-    yield Task(f"MLP, {images.name}", MLP(256, 10), images, 10)
-    yield Task(f"ResNet-8, {images.name}", ResNet(8, (1, 1, 1), stem_stride=2), images, 6)
-
-    name, features, labels = named.classification("covtype", directory)
-    table = features.toarray().astype(np.float32)
-    table = (table - table.mean(0)) / (table.std(0) + 1e-6)
-    yield Task(f"MLP, {name}", MLP(128, 2), _split(name, table, labels > 0), 20)
-
-    ratings = named.movielens(directory).tocoo()
-    liked = _split("MovieLens", np.stack(ratings.coords, axis=1), ratings.data >= 4)
-    yield Task("embeddings, MovieLens", Recommender(*ratings.shape), liked, 5)
 
 
 def _batches(trainer: Trainer, seed: int) -> Iterator[np.ndarray]:
@@ -92,10 +61,8 @@ def _step_times(trainers: dict[str, Trainer], rounds: int) -> dict[str, float]:
 
 def run(directory: Path | None, quick: bool) -> Result:
     seeds, panels, scores, costs = [11, 12, 13], [], {}, {}
-    for task in _tasks(directory):
-        trainers = {
-            name: Trainer(task.model, task.data, make) for name, make in _OPTIMIZERS.items()
-        }
+    for task in tasks(directory):
+        trainers = {name: task.trainer(make) for name, make in _OPTIMIZERS.items()}
         budget = 40 if quick else task.epochs * trainers[_TUNED].steps_per_epoch
         checks = np.arange(1, _CHECKS + 1) * budget / _CHECKS
         panel, column = Panel(task.name, "gradients", "test accuracy (%)", [], yscale="linear"), []
@@ -115,12 +82,8 @@ def run(directory: Path | None, quick: bool) -> Result:
                 f"{score.mean():.1f} ± {score.std(ddof=1):.1f}" + (f" ({rate})" if rate else "")
             )
         timed = {name: trainers[name] for name in ("adsgd()", "Adam 1e-3", _TUNED)}
-        timed["adsgd(), with lax.cond"] = Trainer(
-            task.model, task.data, _OPTIMIZERS["adsgd()"], static_refresh=False
-        )
-        times = _step_times(
-            timed | {"SGD": Trainer(task.model, task.data, optax.sgd)}, 1 if quick else 3
-        )
+        timed["adsgd(), with lax.cond"] = task.trainer(_OPTIMIZERS["adsgd()"], static_refresh=False)
+        times = _step_times(timed | {"SGD": task.trainer(optax.sgd)}, 1 if quick else 3)
         panels.append(panel)
         scores[task.name], costs[task.name] = column, [times[name] / times["SGD"] for name in timed]
 

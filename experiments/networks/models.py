@@ -83,3 +83,22 @@ class Recommender(nn.Module):
     def __call__(self, pairs: jax.Array, train: bool) -> jax.Array:
         user, film = nn.Embed(self.users, 16)(pairs[:, 0]), nn.Embed(self.films, 16)(pairs[:, 1])
         return MLP(64, 2)(jnp.concatenate([user, film], axis=1), train)
+
+
+class Transformer(nn.Module):
+    """Predicts each next character from those before it."""
+
+    characters: int
+    width: int = 64
+    depth: int = 2
+
+    @nn.compact
+    def __call__(self, text: jax.Array, train: bool) -> jax.Array:
+        length, mask = text.shape[1], nn.make_causal_mask(text)
+        x = nn.Embed(self.characters, self.width)(text) + nn.Embed(length, self.width)(
+            jnp.arange(length)
+        )
+        for _ in range(self.depth):
+            x += nn.MultiHeadDotProductAttention(4)(nn.LayerNorm()(x), mask=mask)
+            x += nn.Dense(self.width)(nn.relu(nn.Dense(2 * self.width)(nn.LayerNorm()(x))))
+        return nn.Dense(self.characters)(nn.LayerNorm()(x))

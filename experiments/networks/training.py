@@ -46,7 +46,7 @@ def _init(model: nn.Module, key: jax.Array, inputs: jax.Array) -> tuple[Any, Any
 @functools.partial(jax.jit, static_argnums=0)
 def _predict(model: nn.Module, params: Any, statistics: Any, inputs: jax.Array) -> jax.Array:
     variables = {"params": params, "batch_stats": statistics}
-    return jnp.argmax(jnp.asarray(model.apply(variables, _normalise(inputs), False)), axis=1)
+    return jnp.argmax(jnp.asarray(model.apply(variables, _normalise(inputs), False)), axis=-1)
 
 
 class Trainer:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature import noise
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import Difference, norms, secant_norms
 from optax_adgd._numerics.scalars import representable, together
@@ -50,7 +51,7 @@ class AdGDState(NamedTuple):
     stepsize: jax.Array  # λ
     theta: jax.Array  # θ
     points: jax.Array  # distinct finite points seen so far
-    noisy_steps: jax.Array  # +4 when the gradient changed and x did not, else -1; in 0..100
+    noisy_steps: jax.Array  # see ``noise.Noise``
 
 
 def init(params: Tree) -> AdGDState:
@@ -169,11 +170,12 @@ def advance(
     init_stepsize: Scalar | None,
     value: Any,
     axis_name: AxisName,
+    sizes_needed: jax.Array | bool = False,
 ) -> tuple[AdGDState, Secant]:
     """Takes in one gradient. The next step starts from the new ``prev_params``."""
     secant = measure(
         params, state.prev_params, grads, state.prev_grads,
-        sizes_needed=state.points <= 1, value=value, axis_name=axis_name,
+        sizes_needed=sizes_needed | (state.points <= 1), value=value, axis_name=axis_name,
     )  # fmt: skip
 
     def relative_grad_norms() -> tuple[jax.Array, jax.Array]:
@@ -198,13 +200,17 @@ def record(
     stepsize: jax.Array,
     theta: jax.Array,
     accepted: jax.Array,
+    fades: jax.Array | bool = True,
 ) -> AdGDState:
     """The next state, which moves on to ``params`` if they were ``accepted``.
 
     A non-finite start has nothing to retreat to, so it is kept and shows in the update.
+    Evidence of noise ``fades`` on a step that adds none.
     """
     starts = state.points == 0
-    noisy = ~starts & secant.changed_in_place
+    # A step that underflowed to 0 may still have moved x, but then it barely changed the gradient.
+    visible = secant.grad_change > float(jnp.finfo(stepsize.dtype).tiny) ** 0.5
+    noisy = ~starts & secant.changed_in_place & visible
     return AdGDState(
         # Selecting, unlike returning the inputs, also lets XLA write the state in place.
         prev_params=trees.where(accepted | starts, params, state.prev_params),
@@ -212,7 +218,7 @@ def record(
         stepsize=stepsize,
         theta=theta,
         points=count_point(state.points, secant),
-        noisy_steps=jnp.clip(state.noisy_steps + 5 * noisy.astype(jnp.int32) - 1, 0, 100),
+        noisy_steps=noise.unpack(state.noisy_steps).after_step(noisy, fades).packed,
     )
 
 

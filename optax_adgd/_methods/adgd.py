@@ -2,11 +2,12 @@
 
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize
-from optax_adgd._methods import averaging
+from optax_adgd._methods import averaging, fallback
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import AxisName, Tree
@@ -44,14 +45,19 @@ class AdGD(Method):
         new, secant = stepsize.advance(
             rule, grads, old, params,
             init_stepsize=self.init_stepsize, value=extra.get("value"), axis_name=self.axis_name,
+            sizes_needed=fallback.needs_sizes(old),
         )  # fmt: skip
-        step = trees.combine((self.sign, stepsize.gradient_step(new, params)))
-        updates = trees.cast_like(step, params)
+        new, step = fallback.guard(old, new, stepsize.gradient_step(new, params), secant, grads)
+        updates = trees.cast_like(trees.combine((self.sign, step)), params)
         if not self.average:
             return updates, new
         # The tiny probe step is left out: it would give x¹ almost all the weight.
         skip = 2 if self.init_stepsize is None else 1
-        return updates, averaging.update(state, new, secant, beta=1 / rule.offset, skip=skip)
+        point = trees.where(fallback.is_active(new), params, new.prev_params)
+        beta = jnp.where(fallback.is_active(new), 0, 1 / rule.offset)  # then it is a plain mean
+        return updates, averaging.update(
+            state, new, point, secant, stepsize.cast(beta, new.theta), skip
+        )
 
 
 def _build(
@@ -92,7 +98,7 @@ def adgd(
     average: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adaptive Gradient Descent, for full-batch gradients. For minibatches use ``adsgd``.
+    """Adaptive Gradient Descent, for full-batch gradients. For minibatches, ``adapt`` is better.
 
     ::
 
@@ -102,6 +108,9 @@ def adgd(
     Every rule provably converges on convex functions with a locally Lipschitz
     gradient. ``update`` needs ``params``. Given ``value=loss`` too, it also retreats
     from points where the loss is not finite although the gradient is.
+
+    If the gradient keeps changing while the parameters stand still, as on minibatches, it
+    changes for good to the stepsize of Distance over Gradients. That is not the paper's.
 
     Args:
         init_stepsize: λ₀. By default a short probe sized from the start and its dtype.

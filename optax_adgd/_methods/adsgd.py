@@ -10,6 +10,7 @@ import optax
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize
 from optax_adgd._curvature.stepsize import Secant, cast
+from optax_adgd._methods import same_batch
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import norms, unit
@@ -23,20 +24,6 @@ _PRESETS: dict[str, tuple[Any, ...]] = {
     "theory": (0.5, 1.0, None, 0.0, 1, None),
     "network": (1.0, 0.02, None, 0.0, 1, None),
 }
-_WARMUP = 10  # steps that all refresh the estimate
-
-_MISSING_GRAD_FN = """\
-adsgd needs `grad_fn`, which gives this batch's gradient at other parameters:
-
-    grad_fn = lambda p: jax.grad(loss)(p, batch)
-    updates, state = optimizer.update(grad_fn(params), state, params, grad_fn=grad_fn)
-
-With a linen TrainState: optax_adgd.apply_gradients(state, grads=grads, grad_fn=grad_fn)."""
-
-_MISSING_ALL_PARAMS = (
-    "Under `optax.masked` or `optax.partition`, adsgd sees only some of the parameters. If "
-    "`grad_fn` needs all, call `update(..., grad_fn=grad_fn, all_params=params)`."
-)
 
 
 class AdSGDState(NamedTuple):
@@ -50,34 +37,6 @@ class AdSGDState(NamedTuple):
     curvature: jax.Array  # the smoothed L
     measured_at: jax.Array  # the count at its last measurement, or 0
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
-
-
-def _is_masked(node: Any) -> bool:
-    return isinstance(node, optax.MaskedNode)
-
-
-def _gradient(grad_fn: Any, params: Tree, all_params: Tree) -> Tree:
-    """``grad_fn`` at ``params``, which ``optax.masked`` may have cut out of ``all_params``."""
-    treedef: Any
-    nodes, treedef = jax.tree.flatten(params, is_leaf=_is_masked)
-    masked = any(map(_is_masked, nodes))
-    if masked and all_params is not None:
-        pairs = zip(nodes, treedef.flatten_up_to(all_params), strict=True)
-        whole = treedef.unflatten([other if _is_masked(own) else own for own, other in pairs])
-        pairs = zip(nodes, treedef.flatten_up_to(_gradient(grad_fn, whole, None)), strict=True)
-        return treedef.unflatten([own if _is_masked(own) else grad for own, grad in pairs])
-    try:
-        grads = jax.tree.leaves(grad_fn(params))  # by leaves, as NNX wraps them in Variables
-    except Exception as error:
-        if masked:
-            error.add_note(_MISSING_ALL_PARAMS)
-        raise
-    if list(map(jnp.shape, grads)) != trees.layout(params)[1]:
-        raise ValueError(
-            "`grad_fn(params)` must return the gradient alone, shaped like `params`. "
-            + (_MISSING_ALL_PARAMS if masked else "Drop any value or auxiliary output.")
-        )
-    return trees.structure(params).unflatten(grads)
 
 
 class AdSGD(Method):
@@ -107,40 +66,17 @@ class AdSGD(Method):
         )
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
-        grad_fn, refresh = extra.get("grad_fn"), extra.get("refresh")
-        if grad_fn is None and refresh is not False:
-            raise ValueError(_MISSING_GRAD_FN)
-        if not (refresh is None or isinstance(refresh, bool)):
-            raise TypeError(
-                "`refresh` must be a Python bool, so a static argument of the jitted step. "
-                "Leave it out to let `refresh_every` decide inside the step."
-            )
+        batch = same_batch.batch_of(self.name, extra)
 
         def measure() -> Secant:
             # Before the first step there is no previous point, so Δx = 0.
             prev_params = trees.where(state.count > 0, state.prev_params, params)
             if self.min_distance is not None:
                 prev_params = self._extended(params, prev_params)
-            # Not `grads`: a chain may have clipped, decayed or accumulated those. Outside
-            # a cond, XLA computes a gradient that the caller also takes only once.
-            here, there = (
-                _gradient(grad_fn, point, extra.get("all_params"))
-                for point in (params, prev_params)
-            )
-            return stepsize.measure(
-                params, prev_params, here, there, sizes_needed=True, axis_name=self.axis_name
-            )
+            return batch.secant(params, prev_params, self.axis_name)
 
-        def skip() -> Secant:
-            return Secant(jnp.array(True), *jnp.zeros(4, state.stepsize.dtype))
-
-        every_step = isinstance(self.refresh_every, int) and self.refresh_every == 1
-        if refresh is False:
-            secant = skip()
-        elif refresh is True or every_step:
-            secant = measure()
-        else:
-            secant = jax.lax.cond(state.refresh_due, measure, skip)
+        unmeasured = same_batch.unmeasured(state.stepsize.dtype)
+        secant = batch.if_refreshing(state.refresh_due, self.refresh_every, measure, unmeasured)
         state = self._adapt(state, secant, trees.epsilon(params))
 
         direction = trees.combine((1, grads))
@@ -151,13 +87,11 @@ class AdSGD(Method):
         if self.momentum is not None:
             beta = cast(self.momentum, state.theta)
             direction = trees.combine((beta, state.velocity), (1 - beta, direction))
-        multiplier = self.multiplier(state.count) if callable(self.multiplier) else self.multiplier
-        step = trees.combine((-state.stepsize * cast(multiplier, state.theta), direction))
+        multiplier = same_batch.multiplier_at(self.multiplier, state.count, state.theta)
+        step = trees.combine((-state.stepsize * multiplier, direction))
 
         count = optax.safe_increment(state.count)
-        every = jnp.asarray(self.refresh_every).real.astype(count.dtype)
-        # From the count alone, so that under vmap over seeds the cond stays a real branch.
-        due = (count < _WARMUP) | (count % every == 0)
+        due = same_batch.is_due(count, self.refresh_every)
         prev_params = trees.where(due, params, state.prev_params)
         return trees.cast_like(step, params), state._replace(
             count=count,
@@ -177,10 +111,7 @@ class AdSGD(Method):
         """Applies the rule to the smoothed curvature, on every step, refreshed or not."""
         measured = secant.curved
         measured_at, like = jnp.where(measured, state.count, state.measured_at), state.curvature
-        # In the mean over time, a measurement stands for all the steps since the last.
-        share = cast(measured_at - state.measured_at, like) / cast(
-            jnp.maximum(measured_at, 1), like
-        )
+        share = same_batch.share_of_time(measured_at, state.measured_at, like)
         weight = jnp.maximum(share, 1 - cast(self.smoothing, like))
         latest = representable(divide(secant.grad_change, secant.distance))
         curvature = jnp.where(measured, (1 - weight) * state.curvature + weight * latest, like)
@@ -282,20 +213,11 @@ def adsgd(
     check_positive("alpha", chosen["alpha"])
     check_positive("growth", chosen["growth"])
     check_number("smoothing", chosen["smoothing"], lambda s: 0 <= s <= 1, "in [0, 1]")
-    check_number(
-        "refresh_every",
-        chosen["refresh_every"],
-        lambda n: n >= 1 and n == int(n),
-        "a whole number ≥ 1",
-    )
+    same_batch.check_settings(chosen["refresh_every"], weight_decay, multiplier)
     if momentum is not None:
         check_number("momentum", momentum, lambda m: 0 <= m < 1, "in [0, 1)")
     if min_distance is not None:
         check_number("min_distance", min_distance, lambda d: d >= 0, "not negative")
-    if weight_decay is not None:
-        check_number("weight_decay", weight_decay, lambda w: w >= 0, "not negative")
-    if not callable(multiplier):
-        check_number("multiplier", multiplier, lambda m: m >= 0, "not negative")
     return AdSGD(
         init_stepsize,
         **chosen,

@@ -26,7 +26,7 @@ def init(inner: AdGDState, params: Tree) -> AveragedState:
 
 
 def update(
-    state: AveragedState, new: AdGDState, secant: Secant, *, beta: Scalar, skip: int
+    state: AveragedState, new: AdGDState, point: Tree, secant: Secant, beta: Scalar, skip: int
 ) -> AveragedState:
     """``S_k x̂_k = S_{k-1} x̂_{k-1} + λ_k x_k + β λ_k θ_k (x_k - x_{k-1})``.
 
@@ -37,7 +37,6 @@ def update(
     lead = beta * new.theta
     weight = representable(state.weight + new.stepsize * jnp.where(begins, 1 + lead, 1))
     share = new.stepsize / weight
-    point = new.prev_params
     running = trees.combine(
         (1, state.average),
         (share, trees.subtract(point, state.average)),

@@ -1,12 +1,16 @@
-"""Recognising, from the optimizer state alone, that training has silently stopped."""
+"""Recognising, from the optimizer state alone, that training has stopped or been misled."""
 
 from typing import Any
 
 import numpy as np
 
+from optax_adgd._curvature import noise
 from optax_adgd._methods.base import published
 
-_NOISY_STEPS = 20
+_ADVICE = (
+    "The gradient kept changing while the parameters did not, as happens on minibatches, with "
+    "dropout or any other noise. Use `optax_adgd.adapt` or `optax_adgd.adsgd` for those."
+)
 
 
 def diagnose(state: Any) -> str | None:
@@ -30,12 +34,11 @@ def diagnose(state: Any) -> str | None:
         raise ValueError(
             "`state` holds no state of an optax_adgd method. Pass the optimizer state."
         )
-    if any(np.any(count[...] >= _NOISY_STEPS) for count in published(state, "noisy_steps")):
-        return (
-            "Training has stopped: the gradient keeps changing while the parameters do not, so "
-            "the stepsize has collapsed. This happens on minibatch gradients, dropout or any "
-            "other noise. Use `optax_adgd.adsgd` for those."
-        )
+    heard = [noise.unpack(np.asarray(count[...])) for count in published(state, "noisy_steps")]
+    if any(np.any(known.phase != noise.LISTENING) for known in heard):
+        return f"`adgd` has changed to its fallback for noisy gradients, which is slow. {_ADVICE}"
+    if any(np.any(known.evidence >= noise.CERTAIN) for known in heard):
+        return f"Training has stopped, because the stepsize has collapsed. {_ADVICE}"
     if any(np.any((s > 0) & (s <= np.finfo(s.dtype).tiny)) for s in stepsizes):
         return (
             "Training has stopped: the stepsize is the smallest number there is, because the "

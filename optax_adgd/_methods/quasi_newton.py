@@ -226,8 +226,10 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     old, point, lam = state.inner, trial.point, verdict.stepsize
     ratio = representable(lam / representable(old.stepsize))
     theta = jnp.where(verdict.accepted & trial.tried, ratio, old.theta)
+    # On noise it stands still only now and then, so only a fixed loss at rest outweighs that.
+    fades = ~trial.secant.moved
     inner = stepsize.record(
-        old, trial.secant, point.params, point.grads, lam, theta, verdict.accepted
+        old, trial.secant, point.params, point.grads, lam, theta, verdict.accepted, fades
     )
     # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
     what = verdict.store, verdict.stiffen, verdict.own_step, verdict.failed

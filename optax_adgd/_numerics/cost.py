@@ -17,3 +17,13 @@ def entries_touched(jaxpr: Jaxpr) -> float:
         read = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.invars)
         total += sum(map(entries_touched, inner)) if inner else sum(read)
     return total
+
+
+def bytes_written(jaxpr: Jaxpr) -> int:
+    """Of all the arrays that it makes, with a loop's body counted once."""
+    size = lambda aval: math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+    return sum(
+        sum(size(variable.aval) for variable in equation.outvars)
+        + sum(map(bytes_written, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -122,9 +122,8 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
 
     def report(done: jax.Array, latest: Summary) -> None:
         if progress:
-            bar.report(
-                "problem", done, count, latest.last.value, latest.last.residual, done == count
-            )
+            numbers = {"value": latest.last.value, "residual": latest.last.residual}
+            bar.report("problem", done, count, done == count, **numbers)
 
     carry, held = jax.eval_shape(
         lambda row: (pack(start(row)), loop.summary(problem_of(row), start(row))), one_row

@@ -135,7 +135,8 @@ def solve(problem: Problem) -> Solution:
     def report(carry: Carry, done: bool = False) -> None:
         if problem.progress:
             point, limit = carry.accepted, problem.limits.max_steps
-            bar.report("step", carry.evaluations - 1, limit, point.value, point.residual, done)
+            numbers = {"value": point.value, "residual": point.residual}
+            bar.report("step", carry.evaluations - 1, limit, done, **numbers)
 
     final = iterate(problem, start(problem), report)
     report(final, done=True)

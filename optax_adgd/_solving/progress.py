@@ -16,16 +16,19 @@ class Bar:
         self._drawn_at = 0.0
 
     def report(
-        self, unit: str, count: Any, limit: Any, value: Any, residual: Any, done: Any
+        self, unit: str, count: Any, limit: Any, done: Any, after: Any = (), **numbers: Any
     ) -> None:
-        jax.debug.callback(functools.partial(self._draw, unit), count, limit, value, residual, done)
+        """Draws once the arrays in ``after`` have been computed."""
+        corners = [leaf.ravel()[:1] for leaf in jax.tree.leaves(after)]
+        draw = functools.partial(self._draw, unit, list(numbers))
+        jax.debug.callback(draw, (count, limit, done, *numbers.values()), corners)
 
-    def _draw(self, unit: str, *numbers: Any) -> None:
-        count, limit, value, residual, done = map(float, numbers)
+    def _draw(self, unit: str, names: list[str], values: Any, _: Any) -> None:
+        count, limit, done, *numbers = map(float, values)
         if not done and time.monotonic() - self._drawn_at < _SECONDS_BETWEEN_DRAWS:
             return
         self._drawn_at = time.monotonic()
         filled = "#" * int(_WIDTH * min(count / max(limit, 1), 1))
         line = f"[{filled:<{_WIDTH}}] {unit} {count:.0f}/{limit:.0f}"
-        line += f"  value {value:<13.7g} residual {residual:<9.3g}"
+        line += "".join(f"  {name} {x:<13.7g}" for name, x in zip(names, numbers, strict=True))
         print("\r" + line, end="\n" if done else "", file=sys.stderr, flush=True)

@@ -1,16 +1,18 @@
 """``sweep``: one compiled program over seeds and a grid of hyperparameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._methods.base import check_number
+from optax_adgd._methods.base import check_count, check_number
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving import chunks
 from optax_adgd._solving import devices as placement
-from optax_adgd._staging import advice, data, programs
+from optax_adgd._staging import advice, closures, data, programs
 
 
 class Band(NamedTuple):
@@ -50,10 +52,12 @@ def sweep(
     *,
     args: tuple[Any, ...] = (),
     devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
 ) -> Sweep:
     """Calls ``run(jax.random.key(seed), *args, **point)`` for each seed and grid point.
 
-    All runs are vmapped into one compiled program and dealt out over the devices.
+    The runs are dealt out over the devices, and vmapped in chunks, in one compiled program.
 
     Args:
         run: returns a pytree of arrays, such as learning curves.
@@ -62,6 +66,9 @@ def sweep(
             the result has an axis for each keyword, in this order.
         args: arrays that all runs share, such as the data.
         devices: by default, all of this process's.
+        chunk_size: the most runs that a device makes at once. It changes only their rounding. By
+            default, as many as fit in half an accelerator's memory, or in 1 GB on a CPU.
+        progress: whether to draw a bar on standard error, which moves after each chunk.
 
     Example:
         >>> import jax, optax_adgd as oa
@@ -70,6 +77,7 @@ def sweep(
         >>> result.runs.shape, result.band().mean.shape
         ((5, 3, 50), (3, 50))
     """
+    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1)
     seed_list = np.arange(seeds) if isinstance(seeds, int | np.integer) else np.asarray(seeds)
     names = list(grid or {})
     axes = [seed_list, *(np.asarray(values) for values in (grid or {}).values())]
@@ -91,7 +99,10 @@ def sweep(
             with advice.on_error(notes):
                 return run(jax.random.key(lane[0]), *skeleton.fill(arrays), **point)
 
-        flat = placement.spread(jax.vmap(one), lanes, chosen)
+        traced, captured = closures.hoist(one, [axis[0] for axis in lanes])
+        most = chunk_size or chunks.size_that_fits(traced.jaxpr, chosen)
+        on_device = lambda share: chunks.map_rows(partial(traced, captured), share, most, progress)
+        flat = placement.spread(on_device, lanes, chosen)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
     return Sweep(programs.call(run_all, lanes, placement.place(arrays, chosen)))

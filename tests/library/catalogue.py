@@ -14,6 +14,7 @@ FACTORIES = {
     "scale_by_adgd": oa.scale_by_adgd,
     "adgd_accel": oa.adgd_accel,
     "adsgd": oa.adsgd,
+    "adapt": oa.adapt,
     "adqn": oa.adqn,
     "adqn_dense": functools.partial(oa.adqn, dense=True),
     "adprox": functools.partial(oa.adprox, identity_prox),

@@ -1,15 +1,14 @@
-"""Adaptive SGD, the check for misused full-batch methods, and sweeps."""
+"""Adaptive SGD."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.stats
 from numpy.linalg import norm
 
 import optax_adgd as oa
-from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock, train
+from tests.library.helpers import assert_close, least_squares, regression_data, train
 
 FEATURES, TARGETS = regression_data(rows=512)
 BATCHES = np.random.default_rng(0).integers(512, size=(1500, 2, 32))
@@ -141,55 +140,3 @@ def test_errors_show_the_call():
     masked = optax.masked(optimizer, [True, False])
     with pytest.raises(TypeError, match="all_params=params"):
         masked.update([w, w], masked.init([w, w]), [w, w], grad_fn=lambda p: [p[0] * p[1]] * 2)
-
-
-FULL_BATCH = {
-    "adgd": oa.adgd(),
-    "accel": oa.adgd_accel(),
-    "adprox": oa.adprox(oa.prox.l1(1e-3)),
-    "chain": optax.chain(optax.clip_by_global_norm(1.0), oa.adgd(average=True)),
-}
-
-
-@pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("name", FULL_BATCH)
-def test_diagnose_tells_minibatch_collapse_from_convergence(name, double):
-    with jax.enable_x64(double):
-        assert "adsgd" in oa.diagnose(run(FULL_BATCH[name], BATCHES, x0=0 * X0)[2])
-        for loss in (lambda w: least_squares(w, FEATURES.copy(), TARGETS.copy()), rosenbrock):
-            assert oa.diagnose(train(FULL_BATCH[name], loss, jnp.zeros(8), 20_000)[1]) is None
-
-
-def test_diagnose_passes_adsgd_and_notices_lasting_nans():
-    assert oa.diagnose(run(oa.adsgd(), BATCHES)[2]) is None
-    optimizer = oa.adgd()
-    w, state = train(optimizer, rosenbrock, jnp.zeros(2), 3)
-    state = jax.lax.fori_loop(0, 99, lambda _, s: optimizer.update(w * jnp.nan, s, w)[1], state)
-    assert "NaN" in oa.diagnose(state)
-    with pytest.raises(ValueError, match="no state"):
-        oa.diagnose(optax.adam(1.0).init(w))
-
-
-def curve(key, alpha, momentum):
-    batches = jax.random.randint(key, (40, 1, 32), 0, 512)
-    return {"w": run(oa.adsgd(alpha=alpha, momentum=momentum), batches)[0]}
-
-
-def test_each_lane_of_a_sweep_matches_its_solo_run(x64):
-    grid = {"momentum": [0.0, 0.5, 0.9], "alpha": [0.1, 1.0]}
-    result = oa.sweep(curve, [7, 8, 9, 10], grid)
-    assert result.runs["w"].shape == (4, 3, 2, 40, 8)
-    solo = jax.jit(curve)
-    for seed, i, j in np.ndindex(4, 3, 2):
-        expected = solo(jax.random.key(7 + seed), grid["alpha"][j], grid["momentum"][i])
-        assert_close(result.runs["w"][seed, i, j], expected["w"], 1e-6)
-    final, band = result.runs["w"][:, 1, 1, -1, 0], result.band(0.9)
-    interval = scipy.stats.ttest_1samp(np.array(final), 0).confidence_interval(0.9)
-    assert_close([edge["w"][1, 1, -1, 0] for edge in band], [final.mean(), *interval], 1e-12)
-
-
-def test_bad_sweeps_are_named():
-    with pytest.raises(ValueError, match="`alpha`"):
-        oa.sweep(curve, 2, {"alpha": 0.1, "momentum": [0.0]})
-    with pytest.raises(ValueError, match="at least 2 seeds"):
-        oa.sweep(jax.random.normal, 1).band()

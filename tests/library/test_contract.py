@@ -31,7 +31,7 @@ def test_the_catalogue_lists_every_transformation():
     transformations = {
         f.__name__ for f in ours if returns(f) is optax.GradientTransformationExtraArgs
     }
-    assert len(transformations) == 6 and transformations <= set(FACTORIES)
+    assert len(transformations) == 7 and transformations <= set(FACTORIES)
 
 
 def test_interface(name):
@@ -44,7 +44,7 @@ def test_interface(name):
     update = jax.jit(lambda **more: optimizer.update(grads, state, params=params, **extra, **more))
     updates, new = update(unheard_of=1)
     assert isinstance(new, tuple) and all(isinstance(x, jax.Array) for x in jax.tree.leaves(new))
-    if name != "adsgd":  # whose momentum scales the first step
+    if name not in ("adsgd", "adapt"):  # whose direction is not the gradient
         sign = 1 if "scale_by" in name else -1
         assert_close(updates, optax.tree.scale(sign * optax.tree.get(new, "stepsize"), grads), 2e-7)
 
@@ -75,7 +75,10 @@ COMPOSITIONS = {
 @pytest.mark.parametrize("composition", COMPOSITIONS)
 def test_composition_converges(name, composition):
     wrap, expected = COMPOSITIONS[composition]
-    assert_close(train(wrap(build(name)), loss, start(), STEPS)[0], expected(), 1e-3)
+    # Here the loss's own gradient does not vanish, so nothing else would shorten Adam's steps.
+    fades = (name, composition) == ("adapt", "decay before")
+    options = {"multiplier": optax.cosine_decay_schedule(1.0, STEPS)} if fades else {}
+    assert_close(train(wrap(build(name, **options)), loss, start(), STEPS)[0], expected(), 1e-3)
 
 
 def test_decay_afterwards_converges_as_the_decay_fades(name):
@@ -130,7 +133,7 @@ def test_map_params_reaches_exactly_the_parameter_shaped_entries(name):
 
 def test_optimistix_wrapper(name):
     optimizer = build(name)
-    if name == "adsgd":  # the wrapper passes `value_fn` but knows nothing of `grad_fn`
+    if name in ("adsgd", "adapt"):  # the wrapper passes `value_fn` but knows nothing of `grad_fn`
         inner = optimizer
         update = lambda *args, value_fn, **_: inner.update(*args, grad_fn=jax.grad(value_fn))
         optimizer = optax.GradientTransformationExtraArgs(inner.init, update)
@@ -257,7 +260,7 @@ def test_linen_train_state(name):
     @jax.jit
     def step(state):
         value, grads = jax.value_and_grad(objective)(state.params)
-        if name in ("adsgd", "adqn", "adqn_dense"):
+        if name in ("adsgd", "adapt", "adqn", "adqn_dense"):
             return oa.apply_gradients(state, grads=grads, value=value, grad_fn=jax.grad(objective))
         return state.apply_gradients(grads=grads)
 

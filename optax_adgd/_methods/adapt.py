@@ -1,0 +1,205 @@
+"""AdGD's stepsize for the direction of any Optax optimizer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adgd._curvature.stepsize import cast
+from optax_adgd._methods import direction, same_batch
+from optax_adgd._methods.base import Method, check_number, check_positive, static
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import norms, size_terms, sums
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import AxisName, Tree
+from optax_adgd._rules import Scalar, divide
+
+_FIRST_STEP = 1e-3  # of ‖x‖, or of 1 from 0
+_GROWTH, _EARLY_GROWTH = 1.05, 2.0  # of λ in a step; early, every step is measured
+
+
+class AdaptState(NamedTuple):
+    """State of ``adapt``. Its layout is a checkpoint format."""
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
+    base: Any
+    stepsize: jax.Array  # λ; 0 until the base has given a direction
+    sensitivity: jax.Array  # the mean over time of ‖Δg‖ / (‖g‖ λ)
+    direction_size: jax.Array  # the root mean square of the base's update, when last measured
+    measured_at: jax.Array  # the steps made by then
+    refresh_due: jax.Array  # whether the next update should call ``grad_fn``
+
+
+class _Probe(NamedTuple):
+    measured: jax.Array
+    sensitivity: jax.Array
+    stepsize: jax.Array  # of the step that was tried
+    direction_size: jax.Array
+
+
+class Adapt(Method):
+    name = "adapt"
+
+    base: Any
+    init_stepsize: Scalar | None
+    alpha: Scalar
+    min_distance: Scalar
+    refresh_every: Any
+    weight_decay: Scalar | None
+    multiplier: Any
+    axis_name: AxisName = static()
+
+    def init(self, params: Tree) -> AdaptState:
+        number = lambda value, dtype=None: trees.replicated(params, value, dtype)
+        return AdaptState(
+            count=number(0, jnp.int32),
+            base=self.base.init(jax.tree.map(trees.widen, params)),
+            stepsize=number(0),
+            sensitivity=number(0),
+            direction_size=number(0),
+            measured_at=number(0, jnp.int32),
+            refresh_due=number(True, jnp.bool_),
+        )
+
+    def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
+        batch, wide = same_batch.batch_of(self.name, extra), jax.tree.map(trees.widen, params)
+        # To the base, a batch that is not finite is one with no gradient.
+        finite = jnp.isfinite(sums(size_terms(grads), axis_name=self.axis_name)[0])
+        grads = trees.where(finite, grads, trees.zeros(grads, wide=True))
+        with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it
+            update, base = optax.with_extra_args_support(self.base).update(
+                grads, state.base, wide, **extra
+            )
+
+        zero = jnp.zeros_like(state.stepsize)
+        probe = batch.if_refreshing(
+            state.refresh_due,
+            self.refresh_every,
+            lambda: self._probe(batch, params, update, state.stepsize),
+            _Probe(jnp.array(False), zero, state.stepsize, state.direction_size),
+        )
+        state = self._adapt(state._replace(base=base), probe)
+
+        rate = state.stepsize * same_batch.multiplier_at(self.multiplier, state.count, zero)
+        terms = [(jnp.where(finite, rate, 0), update)]
+        if self.weight_decay is not None:
+            # The learning rate at which Adam would take steps of this size.
+            like_adam = terms[0][0] * state.direction_size / direction.ADAM_RMS
+            terms.append((-like_adam * cast(self.weight_decay, zero), wide))
+        count = optax.safe_increment(state.count)
+        state = state._replace(
+            count=count, refresh_due=same_batch.is_due(count, self.refresh_every)
+        )
+        return trees.cast_like(trees.combine(*terms), params), state
+
+    def _probe(self, batch: same_batch.Batch, params: Tree, update: Tree, lam: jax.Array) -> _Probe:
+        """Compares this batch's gradient here and at least a whole step ahead."""
+        length, size = norms(update, params, axis_name=self.axis_name)
+        length = jnp.where(jnp.isfinite(length), length, 0)
+        first = _FIRST_STEP * jnp.where(size > 0, size, 1) / representable(length)
+        first = first if self.init_stepsize is None else cast(self.init_stepsize, lam)
+        lam = jnp.where((lam == 0) & (length > 0), representable(first), lam)
+        least = cast(self.min_distance, lam) * size / jnp.where(length > 0, length, jnp.inf)
+        ahead = trees.cast_like(
+            trees.combine((1, params), (jnp.maximum(lam, least), update)), params
+        )
+        secant = batch.secant(params, ahead, self.axis_name)
+
+        measured = secant.moved & (secant.grad_norm > 0)
+        distance, change, _, grad_norm = (jnp.where(measured, x, 1) for x in secant[1:])
+        sensitivity = representable(change / grad_norm * (length / distance))
+        ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), update)
+        entries = jnp.maximum(sums(ones, axis_name=self.axis_name)[0], 1)
+        return _Probe(measured, sensitivity, lam, length / jnp.sqrt(entries))
+
+    def _adapt(self, state: AdaptState, probe: _Probe) -> AdaptState:
+        """``λ_k = min(growth λ_{k-1}, α / mean sensitivity)``, on every step, measured or not."""
+        old = state.sensitivity
+        measured_at = jnp.where(probe.measured, state.count + 1, state.measured_at)
+        share = same_batch.share_of_time(measured_at, state.measured_at, old)
+        mean = (1 - share) * old + share * probe.sensitivity
+
+        growth = jnp.where(state.count < same_batch.WARMUP, _EARLY_GROWTH, _GROWTH)
+        grows = (state.stepsize > 0) & (probe.direction_size > 0)
+        grown = jnp.where(grows, representable(cast(growth, old) * probe.stepsize), probe.stepsize)
+        return state._replace(
+            stepsize=jnp.minimum(grown, divide(cast(self.alpha, old), mean)),
+            sensitivity=mean,
+            direction_size=probe.direction_size,
+            measured_at=measured_at,
+        )
+
+
+def adapt(
+    base: optax.GradientTransformation | None = None,
+    *,
+    multiplier: Scalar | Callable[[Any], Any] = 1.0,
+    weight_decay: Scalar | None = None,
+    alpha: Scalar = 0.35,
+    min_distance: Scalar = 0.08,
+    refresh_every: int | jax.Array = 20,
+    init_stepsize: Scalar | None = None,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Any Optax optimizer with no learning rate, for minibatches. A heuristic: it has no proof.
+
+    For a gradient step, AdGD's ``λ = α / L`` says that a step changes the gradient by α of its
+    norm. That form suits any direction ``u``::
+
+        S_k = ‖∇f_ξ(x_k + λ u_k) - ∇f_ξ(x_k)‖ / (λ ‖∇f_ξ(x_k)‖)       on one batch ξ
+        λ_k = min(1.05 λ_{k-1},  alpha / mean of S so far)
+        x_{k+1} = x_k + multiplier λ_k u_k
+
+    ``update`` takes the extra arguments of :func:`adsgd`, and hands them all on to ``base``. A
+    batch whose gradient is not finite is skipped.
+
+    Args:
+        base: gives ``u``, at any constant learning rate, as ``optax.adam(1.0)`` does. By
+            default, Muon on hidden matrices and Adam on embeddings, biases and narrow layers.
+        multiplier: a number or an Optax schedule that scales the step, but not λ. A schedule
+            belongs here: in ``base``, the rule would undo it.
+        weight_decay: decoupled, and in AdamW's units: each step shrinks all parameters by
+            ``weight_decay`` times the rate at which Adam would take steps of that size.
+        alpha: α.
+        min_distance: a step shorter than ``min_distance * ‖x‖`` is extended to that length to
+            measure S. Over a shorter one, ReLU's kinks pass for curvature.
+        refresh_every: steps between calls of ``grad_fn``, after the first ten.
+        init_stepsize: λ₀. By default the first step is a thousandth of ``‖x‖``.
+        axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, optax_adgd as oa
+        >>> loss = lambda w, x: jnp.mean((x @ w - x.sum(1)) ** 2)
+        >>> optimizer, w = oa.adapt(optax.adam(1.0)), jnp.zeros(2)
+        >>> @jax.jit
+        ... def step(w, state, batch):
+        ...     grad_fn = lambda p: jax.grad(loss)(p, batch)
+        ...     updates, state = optimizer.update(grad_fn(w), state, w, grad_fn=grad_fn)
+        ...     return optax.apply_updates(w, updates), state
+        >>> state = optimizer.init(w)
+        >>> for batch in jax.random.normal(jax.random.key(0), (300, 16, 2)):
+        ...     w, state = step(w, state, batch)
+        >>> print(w.round(2))
+        [1. 1.]
+    """
+    base = direction.muon() if base is None else base
+    if not (hasattr(base, "init") and hasattr(base, "update")):
+        raise TypeError(
+            f"`base` must be an Optax optimizer, such as `optax.adam(1.0)`, got {base!r}."
+        )
+    check_positive("alpha", alpha)
+    check_number("min_distance", min_distance, lambda d: d >= 0, "not negative")
+    check_positive("init_stepsize", init_stepsize)
+    same_batch.check_settings(refresh_every, weight_decay, multiplier)
+    settings = (
+        init_stepsize,
+        alpha,
+        min_distance,
+        refresh_every,
+        weight_decay,
+        multiplier,
+        axis_name,
+    )
+    return Adapt(base, *settings).transformation()

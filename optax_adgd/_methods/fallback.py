@@ -1,0 +1,91 @@
+"""What ``adgd`` does once it knows that its gradients are noisy. This is not the paper's.
+
+It is Ivgi, Hinder and Carmon's Distance over Gradients, from the point ``x₀`` where it took over::
+
+    λ_k = r_k / √Σ ‖g_i‖²,    r_k = max ‖x_i - x₀‖
+
+It lives in AdGD's state: ``prev_params`` is x₀, ``prev_grads`` is 0 and ``theta`` is r. So the
+two norms that AdGD takes anyway are ``‖x - x₀‖`` and ``‖g‖``.
+
+The noise may be mere rounding, at an optimum. So r starts at the collapsed step's length and
+warms up to DoG's usual first value, unless the gradient shows that even less leads uphill.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature import noise
+from optax_adgd._curvature.noise import CERTAIN, LISTENING, SETTLED, WARMING_UP
+from optax_adgd._curvature.stepsize import AdGDState, Secant
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import representable, together
+from optax_adgd._numerics.trees import Tree
+
+_FIRST_REACH = 1e-4  # of 1 + ‖x‖
+_WARM_UP = 2.0  # the growth of r in a step
+_RESPONSE = 8.0  # a gradient this many times the first is not noise
+
+
+def needs_sizes(state: AdGDState) -> jax.Array:
+    """Whether the next step will read ``‖x‖`` and ``‖g‖``."""
+    known = noise.unpack(state.noisy_steps)
+    return jnp.where(known.phase == LISTENING, known.fell_far, known.phase == WARMING_UP)
+
+
+def guard(
+    old: AdGDState, new: AdGDState, step: Tree, secant: Secant, grads: Tree
+) -> tuple[AdGDState, Tree]:
+    """The paper's ``new`` state and ``step``, or else a pause, or the fallback's."""
+    before, known = noise.unpack(old.noisy_steps), noise.unpack(new.noisy_steps)
+    eps, active = trees.epsilon(old.prev_params), before.phase != LISTENING
+    refuted = secant.finite & ~secant.moved & (secant.grad_change == 0)
+    ratio = jnp.where(old.points > 1, new.stepsize / representable(old.stepsize), 1)
+    known = known.after_change(jnp.where(secant.finite, ratio, 1), refuted)
+    negligible = secant.finite & (secant.distance <= eps * secant.params_norm)
+    pauses = before.fell_far & known.fell_far & negligible
+    begins = ~active & secant.finite & (known.evidence >= CERTAIN)
+
+    reach, root, phase = _advance(old, secant, before.phase)
+    first_root = representable(jnp.maximum(secant.grad_change, secant.grad_norm))
+    first_reach = representable(old.stepsize * first_root)
+    reach, root = jnp.where(begins, first_reach, reach), jnp.where(begins, first_root, root)
+    falls_back = active | begins
+    known = known._replace(phase=jnp.where(begins, WARMING_UP, phase))
+    lam, theta, known, falls_back, active, rate, paper = together(
+        (
+            jnp.where(falls_back, representable(reach / root), new.stepsize),
+            jnp.where(falls_back, reach, new.theta),
+            known,
+            falls_back,
+            active,
+            falls_back & secant.finite,
+            ~falls_back & ~pauses,
+        ),
+        reach.dtype,
+    )
+    zeros = trees.zeros(step)
+    new = new._replace(
+        prev_params=trees.where(active, old.prev_params, new.prev_params),
+        prev_grads=trees.where(falls_back, zeros, new.prev_grads),
+        stepsize=lam,
+        theta=theta,
+        noisy_steps=known.packed,
+    )
+    own = trees.combine((-lam, trees.where(rate, grads, zeros)))
+    return new, trees.where(paper, step, own)
+
+
+def _advance(old: AdGDState, secant: Secant, phase: jax.Array) -> tuple[jax.Array, ...]:
+    """``r``, ``√Σ ‖g‖²`` and the phase, after a gradient of norm ``secant.grad_change``."""
+    root, size = old.theta / representable(old.stepsize), secant.grad_change
+    target = _FIRST_REACH * (1 + secant.params_norm)
+    warms = (phase == WARMING_UP) & (size <= _RESPONSE * root) & (_WARM_UP * old.theta < target)
+    reach = jnp.where(warms, _WARM_UP * old.theta, jnp.maximum(old.theta, secant.distance))
+    root = jnp.where(warms, root, jnp.hypot(root, size))
+    ends = (phase == WARMING_UP) & ~warms & secant.finite
+    reach = jnp.where(secant.finite, reach, old.theta)
+    return reach, representable(root), jnp.where(ends, SETTLED, phase)
+
+
+def is_active(state: AdGDState) -> jax.Array:
+    return noise.unpack(state.noisy_steps).phase != LISTENING

@@ -1,0 +1,41 @@
+"""``vmap``, a few rows at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+
+from optax_adgd._numerics.cost import bytes_written
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving.progress import Bar
+
+_HOST_BYTES = 1 << 30  # for all CPU devices together; larger chunks are no faster
+
+
+def size_that_fits(one_row: Jaxpr, devices: tuple[Any, ...]) -> int:
+    """Rows for each device, if none of a row's intermediate arrays were ever freed."""
+    limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+    budget = limit // 2 if limit else _HOST_BYTES // len(devices)
+    return max(budget // max(bytes_written(one_row), 1), 1)
+
+
+def map_rows(function: Callable[[Tree], Tree], rows: Tree, most: int, progress: bool) -> Tree:
+    """All chunks are of one size, at ``most``, so that ``function`` compiles once."""
+    count, bar = len(jax.tree.leaves(rows)[0]), Bar()
+    chunks = -(-count // most)
+    size = -(-count // chunks)
+
+    def chunk(number: Any) -> Tree:
+        indices = jnp.minimum(number * size + jnp.arange(size), count - 1)
+        results = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[indices], rows))
+        if progress:
+            done = jnp.minimum((number + 1) * size, count)
+            bar.report("run", done, count, done == count, after=results)
+        return results
+
+    if chunks == 1:
+        return chunk(0)
+    stacked = jax.lax.map(chunk, jnp.arange(chunks))
+    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], stacked)
