@@ -115,7 +115,7 @@ class Adapt(Method):
         return _Probe(measured, sensitivity, lam, length / jnp.sqrt(entries))
 
     def _adapt(self, state: AdaptState, probe: _Probe) -> AdaptState:
-        """``λ_k = min(growth λ_{k-1}, α / mean sensitivity)``, on every step, measured or not."""
+        """Applies the rule to the mean sensitivity on every step, measured or not."""
         old = state.sensitivity
         measured_at = jnp.where(probe.measured, state.count + 1, state.measured_at)
         share = same_batch.share_of_time(measured_at, state.measured_at, old)

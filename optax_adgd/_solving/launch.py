@@ -25,6 +25,7 @@ def launch(
     if differentiable := closures.is_tracing():
         solution = closures.without_derivatives(lambda: programs.run(solve, problem, *settings))
     else:
+        closures.forget_conversions()
         staged = _staged(problem)
         differentiable = closures.has_tracers(staged)
         constant = lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x

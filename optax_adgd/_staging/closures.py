@@ -1,12 +1,17 @@
 """Making explicit what a function closes over."""
 
 import dataclasses
+import gc
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr
+
+_conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def is_tracing() -> bool:
@@ -22,7 +27,16 @@ def has_tracers(tree: Any) -> bool:
 def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
     """The jaxpr of ``function`` as it is now, and the shapes of its result."""
     # JAX would remember the trace of a function that it has seen.
-    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    _conversions.update({id(c): c for c in traced.consts if isinstance(c, np.ndarray)})
+    return traced, shapes
+
+
+def forget_conversions() -> None:
+    """JAX reuses its float32 copy of a NumPy array while that lives, even if only as garbage."""
+    if _conversions and not is_tracing():
+        gc.collect()
+        _conversions.clear()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

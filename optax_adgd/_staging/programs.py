@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._staging import closures, data
@@ -77,6 +78,8 @@ _entries_lock = threading.Lock()
 def run(function: Callable[..., T], *args: Any) -> T:
     """``jit(function)(*args)``, for a global function. Leaves other than arrays are static."""
     skeleton, arrays = data.split(args)
+    # A program may read a NumPy array in place, and still be running when its owner changes it.
+    arrays = [jnp.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in arrays]
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
     programs = [node.program for node in nodes if isinstance(node, Staged)]
     fresh = _Entry(jax.jit(lambda xs: function(*skeleton.fill(xs))), programs, threading.Lock())
@@ -93,6 +96,7 @@ def run(function: Callable[..., T], *args: Any) -> T:
 def call(function: Callable[..., T], *arrays: Any) -> T:
     """``jit(function)(*arrays)``, for a caller's function as it is now."""
     if not closures.is_tracing():
+        closures.forget_conversions()
         staged, _ = stage(function, *arrays)
         if not closures.has_tracers((staged, arrays)):  # which might be for a derivative
             return run(Staged.__call__, staged, *arrays)

@@ -74,9 +74,9 @@ class _Writer:
     def _read(self, atom: Any, names: dict[Any, Any]) -> Any:
         if not isinstance(atom, Literal):
             return names[atom]
-        return (
-            self._lift(atom.aval, atom.val) if self.lifted is not None and _is_data(atom) else atom
-        )
+        if self.lifted is not None and _is_data(atom):
+            return self._lift(atom.aval, atom.val)
+        return Literal(_own(atom.val), atom.aval)
 
     def _lift(self, aval: Any, value: Any) -> Var:
         variable = Var(aval)
@@ -109,7 +109,14 @@ class _Writer:
         jaxpr, writer = getattr(value, "jaxpr", value), _Writer(self.callbacks, None)
         outputs = writer._copy(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
         copy = jaxpr.replace(outvars=outputs, eqns=writer.equations)
-        return copy if jaxpr is value else ClosedJaxpr(copy, value.consts)
+        return (
+            ClosedJaxpr(copy, list(map(_own, value.consts))) if hasattr(value, "consts") else copy
+        )
+
+
+def _own(constant: Any) -> Any:
+    """To keep JAX's conversion of a NumPy array would keep JAX from converting it again."""
+    return constant.copy() if isinstance(constant, np.ndarray) and constant.ndim else constant
 
 
 def _is_data(literal: Any) -> bool:

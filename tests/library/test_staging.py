@@ -78,6 +78,36 @@ def test_numpy_data_changed_in_place_between_calls():
         assert sol.params == pytest.approx(fill, 1e-4)
 
 
+def test_changing_an_array_does_not_reach_a_solve_that_is_still_running():
+    buffer = np.zeros(1_000_016, np.float32)
+    data, found = buffer[-buffer.ctypes.data % 64 // 4 :][:1_000_000], []  # JAX would not copy it
+    for fill in (2, 3, 4):
+        data.fill(fill)
+        found.append(oa.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0, atol=1e-4).params)
+        found.append(
+            oa.minimize(lambda x, d: jnp.mean((x - d) ** 2), 0.0, (data,), atol=1e-4).params
+        )
+    data.fill(9)
+    assert_close(np.array(found), np.array([2, 2, 3, 3, 4, 4]), 1e-3)
+
+
+EARLIER = {
+    "sweep": solved_by_sweep,
+    "derivative": lambda fun: jax.grad(lambda t: oa.minimize(lambda x: fun(x - t), 0.0).params)(
+        0.0
+    ),
+}
+
+
+@pytest.mark.parametrize("earlier", EARLIER.values(), ids=EARLIER)
+def test_no_earlier_call_keeps_a_float32_copy_of_float64_data(earlier):
+    data = np.ones(1000)
+    fun = lambda x: jnp.mean((x - data) ** 2)
+    earlier(fun)
+    data.fill(3)
+    assert oa.minimize(fun, 0.0).params == pytest.approx(3, 1e-4)
+
+
 def with_jvp(data):
     """The value says nothing: only the rule knows where the minimum is."""
     fun = jax.custom_jvp(lambda x: jnp.zeros_like(x))
