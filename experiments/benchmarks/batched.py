@@ -51,7 +51,7 @@ def _solvers(family: Family) -> dict[str, Callable[..., peers.Answer]]:
     return dict(solvers)
 
 
-def _measure(family: Family, forms: dict[Any, Callable[..., Any]], own: Any) -> dict[Any, Run]:
+def measure(family: Family, forms: dict[Any, Callable[..., Any]], own: Any) -> dict[Any, Run]:
     built = {key: compiled(form, family.shared, own) for key, form in forms.items()}
     times = raced({key: run for key, (run, _) in built.items()}, family.shared, own, seconds=0.2)
     gradients = jax.jit(jax.vmap(jax.grad(family.fun), (0, None, 0)))
@@ -85,7 +85,7 @@ def _rows(family: Family, quick: bool) -> list[list[Any]]:
     ranked = lambda runs, size: sorted(runs, key=lambda form: runs[form].rank(size))
 
     size, batch_sizes = (4, _HEAT_FORMS[:1]) if quick else (_HEAT_SIZE, _HEAT_FORMS)
-    heat = _measure(family, mapped(product(solvers, batch_sizes)), jnp.asarray(family.draw(size)))
+    heat = measure(family, mapped(product(solvers, batch_sizes)), jnp.asarray(family.draw(size)))
     order, lbfgs = ranked(heat, size), heat.get(("optax.lbfgs", 1))
     best, rows = order[0], []
     contenders = (form[0] for form in order if heat[form].seconds <= _CLOSE * heat[best].seconds)
@@ -101,7 +101,7 @@ def _rows(family: Family, quick: bool) -> list[list[Any]]:
         forms = list(product(finalists, searched)) if size <= _MOST_SEARCHED else [best]
         forms = [form for form in forms if form[1] == 1 or form == best or vectorises(form[0])]
         own = {atol: ours(family, atol) for atol in (_TOLERANCE, None)}
-        runs = _measure(family, own | mapped(forms), jnp.asarray(family.draw(size)))
+        runs = measure(family, own | mapped(forms), jnp.asarray(family.draw(size)))
         forms_of_ours = mine, _ = [runs.pop(atol) for atol in own]
         best = ranked(runs, size)[0]
         peer, form = runs[best], f"{best[0]}, batch_size {best[1]}"

@@ -74,9 +74,13 @@ def measure(
     sizes_needed: jax.Array | bool,
     value: Any = None,
     axis_name: AxisName = None,
+    whole_gradient: jax.Array | bool = False,
 ) -> Secant:
-    """Measures Δx on the parameters, since a chain may have altered the step."""
-    differences = Difference(params, prev_params), Difference(grads, prev_grads)
+    """Measures Δx on the parameters, since a chain may have altered the step.
+
+    With ``whole_gradient``, ``‖g‖`` takes the place of ``‖Δg‖``, at no further cost.
+    """
+    differences = Difference(params, prev_params), Difference(grads, prev_grads, whole_gradient)
     measured = secant_norms(*differences, sizes_needed, axis_name)
     finite = jnp.isfinite(measured[0]) & jnp.isfinite(measured[1])
     if value is not None:
@@ -171,11 +175,13 @@ def advance(
     value: Any,
     axis_name: AxisName,
     sizes_needed: jax.Array | bool = False,
+    whole_gradient: jax.Array | bool = False,
 ) -> tuple[AdGDState, Secant]:
     """Takes in one gradient. The next step starts from the new ``prev_params``."""
     secant = measure(
         params, state.prev_params, grads, state.prev_grads,
         sizes_needed=sizes_needed | (state.points <= 1), value=value, axis_name=axis_name,
+        whole_gradient=whole_gradient,
     )  # fmt: skip
 
     def relative_grad_norms() -> tuple[jax.Array, jax.Array]:

@@ -53,9 +53,10 @@ class Adapt(Method):
 
     def init(self, params: Tree) -> AdaptState:
         number = lambda value, dtype=None: trees.replicated(params, value, dtype)
+        base = self.base.init(jax.tree.map(trees.widen, params))
         return AdaptState(
             count=number(0, jnp.int32),
-            base=self.base.init(jax.tree.map(trees.widen, params)),
+            base=jax.tree.map(lambda leaf: trees.beside(params, leaf), base),
             stepsize=number(0),
             sensitivity=number(0),
             direction_size=number(0),

@@ -45,9 +45,9 @@ class AdGD(Method):
         new, secant = stepsize.advance(
             rule, grads, old, params,
             init_stepsize=self.init_stepsize, value=extra.get("value"), axis_name=self.axis_name,
-            sizes_needed=fallback.needs_sizes(old),
+            sizes_needed=fallback.needs_sizes(old), whole_gradient=fallback.is_active(old),
         )  # fmt: skip
-        new, step = fallback.guard(old, new, stepsize.gradient_step(new, params), secant, grads)
+        new, step = fallback.guard(old, new, secant, params)
         updates = trees.cast_like(trees.combine((self.sign, step)), params)
         if not self.average:
             return updates, new

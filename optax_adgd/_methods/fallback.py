@@ -4,8 +4,8 @@ It is Ivgi, Hinder and Carmon's Distance over Gradients, from the point ``x₀``
 
     λ_k = r_k / √Σ ‖g_i‖²,    r_k = max ‖x_i - x₀‖
 
-It lives in AdGD's state: ``prev_params`` is x₀, ``prev_grads`` is 0 and ``theta`` is r. So the
-two norms that AdGD takes anyway are ``‖x - x₀‖`` and ``‖g‖``.
+It lives in AdGD's state: ``prev_params`` is x₀ and ``theta`` is r. The two norms that AdGD takes
+anyway become ``‖x - x₀‖`` and ``‖g‖``.
 
 The noise may be mere rounding, at an optimum. So r starts at the collapsed step's length and
 warms up to DoG's usual first value, unless the gradient shows that even less leads uphill.
@@ -32,10 +32,8 @@ def needs_sizes(state: AdGDState) -> jax.Array:
     return jnp.where(known.phase == LISTENING, known.fell_far, known.phase == WARMING_UP)
 
 
-def guard(
-    old: AdGDState, new: AdGDState, step: Tree, secant: Secant, grads: Tree
-) -> tuple[AdGDState, Tree]:
-    """The paper's ``new`` state and ``step``, or else a pause, or the fallback's."""
+def guard(old: AdGDState, new: AdGDState, secant: Secant, params: Tree) -> tuple[AdGDState, Tree]:
+    """The paper's ``new`` state and its step; or else a pause, or the fallback's."""
     before, known = noise.unpack(old.noisy_steps), noise.unpack(new.noisy_steps)
     eps, active = trees.epsilon(old.prev_params), before.phase != LISTENING
     refuted = secant.finite & ~secant.moved & (secant.grad_change == 0)
@@ -51,28 +49,19 @@ def guard(
     reach, root = jnp.where(begins, first_reach, reach), jnp.where(begins, first_root, root)
     falls_back = active | begins
     known = known._replace(phase=jnp.where(begins, WARMING_UP, phase))
-    lam, theta, known, falls_back, active, rate, paper = together(
-        (
-            jnp.where(falls_back, representable(reach / root), new.stepsize),
-            jnp.where(falls_back, reach, new.theta),
-            known,
-            falls_back,
-            active,
-            falls_back & secant.finite,
-            ~falls_back & ~pauses,
-        ),
-        reach.dtype,
+    lam = jnp.where(falls_back, representable(reach / root), new.stepsize)
+    theta = jnp.where(falls_back, reach, new.theta)
+    rests = jnp.where(falls_back, ~secant.finite, pauses)
+    moves_on = ~active & (secant.finite | (old.points == 0))
+    lam, theta, known, moves_on, may_retreat, rate = together(
+        (lam, theta, known, moves_on, ~active, jnp.where(rests, 0, lam)), lam.dtype
     )
-    zeros = trees.zeros(step)
-    new = new._replace(
-        prev_params=trees.where(active, old.prev_params, new.prev_params),
-        prev_grads=trees.where(falls_back, zeros, new.prev_grads),
-        stepsize=lam,
-        theta=theta,
-        noisy_steps=known.packed,
-    )
-    own = trees.combine((-lam, trees.where(rate, grads, zeros)))
-    return new, trees.where(paper, step, own)
+    anchor = trees.where(moves_on, params, old.prev_params)
+    new = new._replace(prev_params=anchor, stepsize=lam, theta=theta, noisy_steps=known.packed)
+    # From the new state alone, or XLA would copy the old one.
+    retreat = trees.subtract(anchor, params)
+    retreat = trees.where(may_retreat, retreat, trees.zeros(retreat))
+    return new, trees.combine((1, retreat), (-rate, new.prev_grads))
 
 
 def _advance(old: AdGDState, secant: Secant, phase: jax.Array) -> tuple[jax.Array, ...]:

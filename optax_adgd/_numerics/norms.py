@@ -23,6 +23,15 @@ class Difference(NamedTuple):
 
     left: Tree
     right: Tree
+    ignore_right: jax.Array | bool = False
+
+    def evaluated(self) -> Tree:
+        if self.ignore_right is False:
+            return trees.subtract(self.left, self.right)
+        right = jax.tree.map(
+            lambda x: jnp.where(self.ignore_right, jnp.zeros_like(x), x), self.right
+        )
+        return trees.subtract(self.left, right)
 
 
 def is_small(tree: Tree) -> bool:
@@ -124,32 +133,36 @@ def _sums_of_squares(
         if scale is not None and scale.ndim == 2:
             if arrays[0].size > SHORT:
                 terms = [squares(array, factor) for factor in scale[:, 0] for array in arrays]
-                return sum_each(terms).reshape(len(scale), -1)
+                return sum_each(terms, len(rows) > 1).reshape(len(scale), -1)
             stacked = squares(
                 jnp.stack(arrays)[None], scale.reshape(scale.shape + (1,) * len(axes))
             )
             return stacked.sum([axis + 2 for axis in axes])
         factors = [None] * len(arrays) if scale is None else scale
-        return sum_each([squares(x, factor) for x, factor in zip(arrays, factors, strict=True)])
+        terms = [squares(x, factor) for x, factor in zip(arrays, factors, strict=True)]
+        return sum_each(terms, len(rows) > 1)
 
     columns = [
-        jax.tree.leaves(trees.subtract(*item) if isinstance(item, Difference) else item)
+        jax.tree.leaves(item.evaluated() if isinstance(item, Difference) else item)
         for item in items
     ]
     rows = list(zip(*columns, strict=True)) or [(0.0,) * len(items)]
     return total([leaf_sums(*row) for row in rows], axis_name)
 
 
-def sum_each(arrays: list[jax.Array]) -> jax.Array:
-    """The sums of arrays of one shape, in a way that XLA fuses with what computes them."""
-    first = arrays[0]
+def sum_each(arrays: list[jax.Array], one_of_many: bool = False) -> jax.Array:
+    """The sums of arrays of one shape, in a way that XLA fuses with what computes them.
+
+    For ``one_of_many`` leaves, fewer kernels to compile count for more than their speed.
+    """
+    first, shortest_folded = arrays[0], _SMALL if one_of_many else _TINY
     if first.size <= SHORT and not (is_in_lanes() and len(arrays) > 1):
         return jnp.stack(arrays).sum(range(1, first.ndim + 1))
     if not jax.typeof(first).sharding.mesh.empty:
         return jnp.stack([array.sum() for array in arrays])
     if len(arrays) == 1:  # a lone sum is not fused
-        return (sum_each([first, first]) / 2).sum(keepdims=True)
-    if first.size > _TINY:
+        return (sum_each([first, first], one_of_many) / 2).sum(keepdims=True)
+    if first.size > shortest_folded:
         return _folded([array.ravel() for array in arrays])
     return jnp.stack(sum_jointly(arrays, range(first.ndim)))
 
@@ -187,8 +200,8 @@ def varying_axes(array: jax.Array) -> frozenset[Hashable]:
 def sums(*terms: Tree, axis_name: AxisName = None) -> jax.Array:
     """The sum of the entries of each of several real trees of one structure, in one pass."""
     dtype = trees.scalar_dtype(terms[0])
-    rows = zip(*map(jax.tree.leaves, terms), strict=True)
-    parts = [sum_each([leaf.astype(dtype) for leaf in row]) for row in rows]
+    rows = list(zip(*map(jax.tree.leaves, terms), strict=True))
+    parts = [sum_each([leaf.astype(dtype) for leaf in row], len(rows) > 1) for row in rows]
     return total(parts or [jnp.zeros(len(terms), dtype)], axis_name)
 
 

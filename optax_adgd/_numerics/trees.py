@@ -62,7 +62,13 @@ def is_on_device(leaf: Any) -> bool:
 
 def replicated(params: Tree, value: Any, dtype: Any = None) -> jax.Array:
     """A small state entry, placed where an update of ``params`` will leave it."""
-    array = jnp.array(value, dtype or scalar_dtype(params))
+    return beside(params, jnp.array(value, dtype or scalar_dtype(params)))
+
+
+def beside(params: Tree, array: Any) -> Any:
+    """``array`` on all the devices of ``params``, unless it has a place on their mesh."""
+    if is_on_device(array) and isinstance(array.sharding, NamedSharding):
+        return array
     for leaf in jax.tree.leaves(params):
         if is_on_device(leaf) and isinstance(leaf.sharding, NamedSharding):
             return jax.device_put(array, NamedSharding(leaf.sharding.mesh, PartitionSpec()))

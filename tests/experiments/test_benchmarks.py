@@ -51,9 +51,8 @@ def test_a_batch_is_judged_by_its_gradients(bounded):
     )
     theirs = batched._mapped(family, batched._solvers(family)[name], 3)
     idle = lambda _, own: jnp.ones((len(own), 3))
-    found = [
-        batched.measure(family, form, own).solved for form in (batched.ours(family), theirs, idle)
-    ]
+    runs = batched.measure(family, dict(enumerate([batched.ours(family), theirs, idle])), own)
+    found = [run.solved for run in runs.values()]
     assert found == [6, 6, 0]
 
 

@@ -10,6 +10,7 @@ from flax.training.train_state import TrainState
 from sklearn.datasets import load_digits
 
 import optax_adgd as oa
+from optax_adgd._methods import fallback
 from tests.library.helpers import assert_close, least_squares, rosenbrock, train
 from tests.library.test_adsgd import BATCHES, FEATURES, TARGETS, X0, run
 
@@ -113,12 +114,12 @@ def test_also_when_each_batch_moves_parameters_that_are_still_zero(double):
 
 
 def test_once_settled_the_fallback_is_dog(x64):
-    ws, states = follow(oa.adgd(), regression, jnp.zeros(30), 200)
-    keys, reach = jax.random.split(jax.random.key(0), 200), float(states.theta[99])
-    squares = (reach / states.stepsize[99]) ** 2
-    for k in range(100, 200):
+    ws, states = follow(oa.adgd(), regression, jnp.zeros(30), 300)
+    keys, reach = jax.random.split(jax.random.key(0), 300), float(states.theta[199])
+    squares = (reach / states.stepsize[199]) ** 2
+    for k in range(200, 300):
         gradient = regression(ws[k - 1], keys[k])
-        reach = max(reach, np.linalg.norm(ws[k - 1] - states.prev_params[99]))
+        reach = max(reach, np.linalg.norm(ws[k - 1] - states.prev_params[199]))
         squares += gradient @ gradient
         assert_close(ws[k], ws[k - 1] - reach / squares**0.5 * gradient, 1e-12)
 
@@ -137,7 +138,7 @@ def test_rounding_noise_at_an_optimum_does_not_drive_it_away(scale, offset):
     gradient = lambda x, key: curvatures * (x - target + 1e-7 * jax.random.normal(key, (50,)))
     xs, states = follow(oa.adgd(), gradient, target + offset, 5000)
     assert "fallback" in oa.diagnose(at(states, -1))
-    switch = np.argmax(~optax.tree.get(states, "prev_grads").any(1))
+    switch = np.argmax(fallback.is_active(states))
     assert jnp.abs(xs[switch:] - target).max() < 2e-5
 
 
