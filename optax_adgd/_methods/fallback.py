@@ -39,7 +39,7 @@ def guard(old: AdGDState, new: AdGDState, secant: Secant, params: Tree) -> tuple
     refuted = secant.finite & ~secant.moved & (secant.grad_change == 0)
     ratio = jnp.where(old.points > 1, new.stepsize / representable(old.stepsize), 1)
     known = known.after_change(jnp.where(secant.finite, ratio, 1), refuted)
-    negligible = secant.finite & (secant.distance <= eps * secant.params_norm)
+    negligible = secant.finite & (new.stepsize * secant.grad_norm <= eps * secant.params_norm)
     pauses = before.fell_far & known.fell_far & negligible
     begins = ~active & secant.finite & (known.evidence >= CERTAIN)
 

@@ -64,7 +64,7 @@ def is_in_lanes() -> bool:
 
 
 def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[jax.Array]:
-    """The only kind of kernel that has several results."""
+    """The only kind of kernel that has several results. JAX cannot transpose it."""
     add = lambda left, right: tuple(map(jnp.add, left, right))
     zeros = tuple(array.dtype.type(0) for array in arrays)
     return jax.lax.reduce(tuple(arrays), zeros, add, tuple(axes))

@@ -9,7 +9,6 @@ import numpy as np
 import optax
 
 from optax_adgd._numerics import flat
-from optax_adgd._numerics.norms import inner
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.models import Frame
 from optax_adgd._staging import advice
@@ -65,7 +64,7 @@ class Objective:
 
         def jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
             result, _, grads = self.value_and_grad(primals[0], arrays)
-            return result, inner(grads, tangents[0]).astype(result.dtype)
+            return result, optax.tree.vdot(grads, tangents[0]).real.astype(result.dtype)
 
         reversible = jax.custom_jvp(value)
         reversible.defjvp(jvp)

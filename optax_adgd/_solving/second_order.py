@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner, largest
+from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 
@@ -29,7 +30,9 @@ def of(
 
 
 def _in_reverse(loss: Loss, argnums: Any, data: Any, x: Tree, v: Tree) -> Any:
-    return jax.grad(lambda *args: inner(jax.grad(loss, _PARAMS)(*args), v), argnums)(data, x)
+    return jax.grad(lambda *args: optax.tree.vdot(jax.grad(loss, _PARAMS)(*args), v), argnums)(
+        data, x
+    )
 
 
 def _by_differences(loss: Loss, argnums: Any, data: Any, x: Tree, v: Tree) -> Any:

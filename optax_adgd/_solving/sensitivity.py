@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.scipy.sparse.linalg import cg
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import norms, sums
+from optax_adgd._numerics.norms import norms
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import closures, programs
@@ -99,7 +100,7 @@ def _solve_symmetric(operator: Linear, right: Tree) -> Tree:
         return programs.run(_conjugate_gradients, programs.stage(operator, right)[0], right)
 
     # JAX can transpose the solve only if every leaf depends on what is being differentiated.
-    nothing = 0 * sums(right)[0]
+    nothing = 0 * optax.tree.sum(right)
     right = jax.tree.map(lambda leaf: leaf + nothing, right)
     return jax.lax.custom_linear_solve(operator, right, solve, symmetric=True)
 

@@ -47,7 +47,7 @@ class Pure:
     results: Any  # their treedef
 
     def __call__(self, captured: list[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(args))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(args))
         return self.results.unflatten(outputs)
 
 
@@ -57,7 +57,9 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Pure, list[Any]]
     ``jax.closure_convert`` leaves integer tracers behind, which then leak from custom rules.
     """
     traced, shapes = trace(function, *example)
-    return Pure(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)
+    jaxpr = traced.jaxpr  # which in newer JAX holds the arrays too
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return Pure(jaxpr, jax.tree.structure(shapes)), list(traced.consts)
 
 
 def without_derivatives(function: Callable[[], Any]) -> Any:

@@ -79,7 +79,8 @@ def run(function: Callable[..., T], *args: Any) -> T:
     """``jit(function)(*args)``, for a global function. Leaves other than arrays are static."""
     skeleton, arrays = data.split(args)
     # A program may read a NumPy array in place, and still be running when its owner changes it.
-    arrays = [jnp.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in arrays]
+    copy = lambda array: jax.block_until_ready(jnp.array(array))
+    arrays = [copy(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in arrays]
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
     programs = [node.program for node in nodes if isinstance(node, Staged)]
     fresh = _Entry(jax.jit(lambda xs: function(*skeleton.fill(xs))), programs, threading.Lock())

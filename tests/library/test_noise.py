@@ -158,7 +158,8 @@ def test_a_fixed_loss_never_falls_back_and_pauses_only_below_rounding(name):
     steps = -states.stepsize[1:, None] * states.prev_grads[1:]
     missed = jnp.linalg.norm(jnp.diff(xs, axis=0) - steps, axis=1)
     retreated = (states.prev_params[1:] != xs[:-1]).any(1)
-    assert (retreated | (missed <= 4e-7 * jnp.linalg.norm(xs[:-1], axis=1))).all()
+    sizes = jnp.linalg.norm(xs, axis=1)
+    assert (retreated | (missed <= 2e-7 * (sizes[:-1] + sizes[1:]))).all()
 
 
 def test_a_network_learns_in_an_unchanged_flax_loop():
