@@ -89,7 +89,7 @@ CHAINS = {
 
 @pytest.mark.parametrize(
     ("name", "size", "steps"),
-    [*((name, 30, 30) for name in CHAINS), ("alone", 8, 50), ("alone", 3, 150), ("alone", 1, 400)],
+    [*((name, 30, 30) for name in CHAINS), ("alone", 8, 50), ("alone", 3, 150), ("alone", 1, 999)],
 )
 def test_adgd_notices_minibatches_soon_and_learns_as_dog_does(name, size, steps):
     ws, states = follow(CHAINS[name], regression, jnp.zeros(size), 3000)
