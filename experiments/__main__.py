@@ -21,7 +21,9 @@ _TAKE_FILES = {
 _OTHERS = {
     "factorization": "the paper's matrix factorization of MovieLens 100K",
     "scaling": "time and memory on generated data of covtype's full size",
-    "optimizers": "adsgd against Adam, Prodigy, DoG and tuned SGD on small networks",
+    "optimizers": "adapt, adsgd and adgd against tuned and tuning-free peers on small networks",
+    "rule-study": "adapt's rule against fixed rates, over batch size, width and initial scale",
+    "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
     "bench-update": "the cost of an update against SGD, Adam and Prodigy",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
     "bench-solve": "minimize against L-BFGS libraries",
@@ -36,6 +38,7 @@ _SOLVER_BENCHMARKS = {
     "bench-size": "sizes",
     "bench-prox": "proximal",
 }
+_NETWORK_BENCHMARKS = {"optimizers": "comparison", "rule-study": "study", "tune-adapt": "tuning"}
 _FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox", "bench-batch"}
 _NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
 
@@ -52,9 +55,11 @@ def _parser() -> argparse.ArgumentParser:
             "--out", type=Path, default=Path("results"), help="where to write (results)"
         )
         command.add_argument(
-            "--data-dir", type=Path, default=os.environ.get("ADGD_DATA_DIR"),
+            "--data-dir",
+            type=Path,
+            default=os.environ.get("ADGD_DATA_DIR"),
             help="where to look for data before downloading it ($ADGD_DATA_DIR)",
-        )  # fmt: skip
+        )
         return command
 
     for name, summary in (_TAKE_FILES | _OTHERS).items():
@@ -69,9 +74,11 @@ def _parser() -> argparse.ArgumentParser:
     cifar = add("cifar", "the paper's CIFAR-10 experiment; run it again to resume")
     cifar.add_argument("model", choices=["resnet", "densenet"])
     cifar.add_argument(
-        "--setting", choices=["full", "reduced", "smoke"], default="full",
+        "--setting",
+        choices=["full", "reduced", "smoke"],
+        default="full",
         help="200 epochs (full), a narrow model for 5, or the full model for 4 steps",
-    )  # fmt: skip
+    )
     cifar.add_argument("--methods", nargs="+", choices=_NETWORK_METHODS, default=_NETWORK_METHODS)
     plot = commands.add_parser("plot", help="print and draw a results file again, without solving")
     plot.add_argument("file", type=Path)
@@ -88,10 +95,14 @@ def _run(options: argparse.Namespace) -> "Result":
         data = cifar10(directory, allow_sample=options.setting != "full")
         chosen = protocol.PROTOCOLS[options.model, options.setting]
         return protocol.run(chosen, data, options.methods, options.out / "checkpoints")
-    if name == "optimizers":
-        from experiments.networks import comparison
+    if name in _NETWORK_BENCHMARKS:
+        from experiments.networks.trials import Journal
 
-        return comparison.run(directory, options.quick)
+        module = importlib.import_module(f"experiments.networks.{_NETWORK_BENCHMARKS[name]}")
+        journal = Journal(options.out / f"{name}{'-quick' * options.quick}.journal")
+        result = module.run(directory, options.quick, journal)
+        journal.path.unlink()  # so that a later run starts afresh
+        return result
     if name in ("scaling", "bench-update"):
         from experiments.benchmarks import scaling, update
 

@@ -20,15 +20,33 @@ class Task(NamedTuple):
     name: str
     model: nn.Module
     data: Split
-    epochs: int
+    epochs: float
     batch_size: int = 128
+    init_scale: float = 1.0  # of the weight matrices
 
     def trainer(self, optimizer: Callable[[Any], Any], **options: Any) -> Trainer:
-        return Trainer(self.model, self.data, optimizer, batch_size=self.batch_size, **options)
+        options |= {"batch_size": self.batch_size, "init_scale": self.init_scale}
+        return Trainer(self.model, self.data, optimizer, **options)
+
+    def varied(self, what: str, factor: float) -> "Task":
+        """With the batch, width, initial scale or length of the run multiplied by ``factor``."""
+        changes: dict[str, Callable[[], dict[str, Any]]] = {
+            # At about the same number of steps, so that only the noise changes.
+            "batch": lambda: {
+                "batch_size": int(self.batch_size * factor),
+                "epochs": self.epochs * factor,
+            },
+            "width": lambda: {"model": self.model.clone(width=int(self.model.width * factor))},
+            "initial scale": lambda: {"init_scale": factor},
+            "length": lambda: {"epochs": self.epochs * factor},
+        }
+        return self._replace(name=f"{self.name}, {what} × {factor:g}", **changes[what]())
 
     def for_validation(self) -> "Task":
         """With a part of the training data in place of the test data."""
-        return self._replace(data=_split(self.data.name, *self.data.train))
+        return self._replace(
+            name=f"{self.name}, validation", data=_split(self.data.name, *self.data.train)
+        )
 
 
 def _split(name: str, inputs: np.ndarray, labels: np.ndarray) -> Split:

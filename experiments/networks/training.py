@@ -14,6 +14,7 @@ from experiments.data.named import Split
 
 _CIFAR_MEAN = np.array([0.4914, 0.4822, 0.4465], np.float32)
 _CIFAR_STD = np.array([0.2470, 0.2435, 0.2616], np.float32)
+_RENEWALS = 30  # batches, after which 4% of BatchNorm's old statistics remain
 
 
 class Run(NamedTuple):
@@ -52,7 +53,7 @@ def _predict(model: nn.Module, params: Any, statistics: Any, inputs: jax.Array) 
 class Trainer:
     """Steps run in a Python loop: on a CPU, convolutions are ten times slower in a scan.
 
-    They are as slow in a ``cond``, so ``adsgd`` is told when to refresh, unless
+    They are as slow in a ``cond``, so an optimizer is told when to refresh, unless
     ``static_refresh`` is off.
     """
 
@@ -65,23 +66,31 @@ class Trainer:
         augmented: bool = False,
         batch_size: int = 128,
         static_refresh: bool = True,
+        init_scale: float = 1.0,
     ) -> None:
         self.model, self.data, self.optimizer = model, data, optimizer
         self.augmented, self.batch_size, self.static_refresh = augmented, batch_size, static_refresh
+        self.init_scale = init_scale
         self.steps_per_epoch = len(data.train[1]) // batch_size
         self._train = jnp.asarray(data.train[0]), jnp.asarray(data.train[1], jnp.int32)
         self._compiled = jax.jit(self._step, static_argnames="refresh", donate_argnums=0)
+        self._start = jax.jit(self._scaled_start)
+        self._renew = jax.jit(self._renewed_statistics)
 
-    def init(self, seed: int, rate: float = 0.0) -> Run:
+    def init(self, seed: int, rate: Any = 0.0) -> Run:
         params, statistics = _init(self.model, jax.random.key(seed), self._train[0][:1])
-        return Run(params, statistics, jax.jit(self.optimizer(rate).init)(params))
+        return self._start(params, statistics, rate)
+
+    def _scaled_start(self, params: Any, statistics: Any, rate: Any) -> Run:
+        params = jax.tree.map(lambda x: self.init_scale * x if x.ndim > 1 else x, params)
+        return Run(params, statistics, self.optimizer(rate).init(params))
 
     def batches(self, seed: int, epoch: int) -> np.ndarray:
         order = np.random.default_rng([seed, epoch]).permutation(len(self._train[1]))
         return order[: self.steps_per_epoch * self.batch_size].reshape(-1, self.batch_size)
 
     def step(
-        self, run: Run, rows: np.ndarray, seed: int, count: int, rate: float = 0.0
+        self, run: Run, rows: np.ndarray, seed: int, count: int, rate: Any = 0.0
     ) -> tuple[Run, jax.Array, int]:
         """Returns the new state, the batch's loss, and the gradients that the step took."""
         due = bool(getattr(run.optimizer, "refresh_due", False))
@@ -120,7 +129,22 @@ class Trainer:
 
     def accuracy(self, run: Run) -> float:
         """On the test set, in percent."""
+        if isinstance(run.optimizer, optax.contrib.ScheduleFreeState):
+            run = self._averaged(run)
         inputs, labels = self.data.test
         chunks = np.split(inputs, range(500, len(inputs), 500))
         predictions = [_predict(self.model, run.params, run.statistics, x) for x in chunks]
         return float(100 * np.mean(np.concatenate(predictions) == labels))
+
+    def _averaged(self, run: Run) -> Run:
+        """A schedule-free optimizer is tested at its average, which needs its own statistics."""
+        params = optax.contrib.schedule_free_eval_params(run.optimizer, run.params)
+        statistics = run.statistics
+        for rows in self.batches(0, 0)[:_RENEWALS] if statistics else []:
+            statistics = self._renew(params, statistics, self.data.train[0][rows])
+        return run._replace(params=params, statistics=statistics)
+
+    def _renewed_statistics(self, params: Any, statistics: Any, inputs: jax.Array) -> Any:
+        variables = {"params": params, "batch_stats": statistics}
+        _, changed = self.model.apply(variables, _normalise(inputs), True, mutable="batch_stats")
+        return changed["batch_stats"]

@@ -7,12 +7,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import optax_adgd as oa
 from experiments.data.named import Split
-from experiments.networks import comparison, protocol
+from experiments.networks import protocol, trials
 from experiments.networks.models import MLP, DenseNet, ResNet
+from experiments.networks.optimizers import OPTIMIZERS
 from experiments.networks.training import Trainer, augment
 
 
@@ -55,7 +57,34 @@ def test_a_gradient_budget_counts_the_second_gradient():
     )
     step = trainer.step
     trainer.step = lambda *args: steps.append(1) or step(*args)
-    assert comparison.accuracy_curve(trainer, 0, 100)[-1] == 100 and len(steps) == 50
+    outcome = trials.train(trainer, trials.Trial("", seed=0, decays=False), 100)
+    assert outcome.accuracies[-1] == 100 and len(steps) == 50
+
+
+def test_the_cosine_decay_is_optaxs():
+    seen, trainer = [], Trainer(MLP(8, 2), images(), OPTIMIZERS["SGD"], batch_size=8)
+    step = trainer.step
+    trainer.step = lambda *args: seen.append(args[-1].multiplier) or step(*args)
+    trials.train(trainer, trials.Trial("SGD", seed=0, decays=True, rate=0.1), 30)
+    np.testing.assert_allclose(seen, optax.cosine_decay_schedule(1.0, 30)(np.arange(30)), atol=1e-6)
+
+
+@pytest.mark.parametrize("best", [1e-5, 0.01, 3.0])
+def test_a_tuned_rate_is_never_at_the_edge_of_those_tried(best):
+    tried = []
+    score = lambda rate: tried.append(rate) or -abs(np.log(rate / best))
+    assert trials.climb(score, 0.01) == best
+    assert min(tried) < best < max(tried)
+    with pytest.raises(RuntimeError, match="still rises"):
+        trials.climb(lambda rate: rate, 0.01)
+
+
+def test_a_journal_keeps_whole_trials_across_an_interruption(tmp_path):
+    path, first = tmp_path / "trials", trials.Outcome([1.0, 2.0], 0.5)
+    trials.Journal(path).recall("first", lambda: first)
+    path.write_text(path.read_text() + '\n["second", [[1.0, ')
+    trials.Journal(path).recall("second", lambda: trials.Outcome([3.0], None))
+    assert trials.Journal(path).outcomes == {"first": first, "second": ([3.0], None)}
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
