@@ -79,9 +79,13 @@ def logistic(data: Labelled) -> Problem:
 
         radii = {"initial_trust_radius": smoothness**-0.5, "max_trust_radius": np.inf}
         result = scipy.optimize.minimize(
-            oracle, np.zeros(columns), method="trust-ncg", jac=True, hessp=hessian_times,
+            oracle,
+            np.zeros(columns),
+            method="trust-ncg",
+            jac=True,
+            hessp=hessian_times,
             options={"gtol": 1e-12 * smoothness**0.5, **radii},
-        )  # fmt: skip
+        )
         return float(result.fun)
 
     args = (on_device(signed), jnp.asarray(l2))

@@ -1,18 +1,18 @@
 """Optimizers for JAX that need no learning rate and no line search."""
 
 from optax_adgd import prox
-from optax_adgd._linen import apply_gradients
 from optax_adgd._methods.accel import adgd_accel
 from optax_adgd._methods.adapt import adapt
 from optax_adgd._methods.adgd import adgd, scale_by_adgd
 from optax_adgd._methods.adprox import adprox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.adsgd import adsgd
-from optax_adgd._methods.diagnosis import diagnose
 from optax_adgd._solving.batch import minimize_batch
 from optax_adgd._solving.minimize import minimize
 from optax_adgd._solving.solution import Solution, Status
-from optax_adgd._solving.sweep import sweep
+from optax_adgd._training.diagnosis import diagnose
+from optax_adgd._training.linen import apply_gradients
+from optax_adgd._training.sweep import sweep
 
 __version__ = "0.1.0"
 

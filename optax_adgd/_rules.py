@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
     stepsize: jax.Array  # λ_{k-1}
     inverse_curvature: jax.Array  # 1 / L_k, positive and possibly infinite
     # ‖g_k‖ / ‖Δg‖ and ‖g_{k-1}‖ / ‖Δg‖. They cost a pass over memory, so are lazy.
-    relative_grad_norms: Callable[[], tuple[jax.Array, jax.Array]]
+    relative_grad_norms: Callable[[], tuple[jax.Array, jax.Array]] | None = None
 
 
 class Rule(NamedTuple):
@@ -68,6 +68,7 @@ def tight() -> Rule:
 
     def bound(m: Measurement) -> jax.Array:
         # 2 ⟨g_k, g_{k-1}⟩ = ‖g_k‖² + ‖g_{k-1}‖² - ‖Δg‖², all divided by ‖Δg‖².
+        assert m.relative_grad_norms is not None
         new, old = m.relative_grad_norms()
         bracket = new**2 - 2 * old**2 + 2
         return divide(m.inverse_curvature, jnp.sqrt(jnp.maximum(bracket, 0)))

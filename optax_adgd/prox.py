@@ -17,9 +17,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._methods import singular
-from optax_adgd._methods.adprox import Prox
 from optax_adgd._methods.box import EMPTY
 from optax_adgd._methods.box import project as _box  # pickles look it up by this name
+from optax_adgd._methods.operators import Prox
 from optax_adgd._methods.spreading import normalised, spread
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree

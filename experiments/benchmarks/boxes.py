@@ -44,9 +44,13 @@ def _scipy(case: Bounded, pairs: int) -> np.ndarray:
 
     options = {"ftol": 0, "gtol": 0, "maxfun": MAX_STEPS, "maxcor": pairs}
     scipy.optimize.minimize(
-        evaluate, case.problem.x0, jac=True, method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(*_sides(case)), options=options,
-    )  # fmt: skip
+        evaluate,
+        case.problem.x0,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(*_sides(case)),
+        options=options,
+    )
     return np.array(values)
 
 

@@ -64,8 +64,12 @@ def _optax(fun: Objective, x0: jax.Array, args: Any) -> Answer:
 def _optimistix(solve: Any, solver: Any, fun: Objective, x0: jax.Array, args: Any) -> Answer:
     sol = solve(
         jax.tree_util.Partial(_unpacking, jax.tree_util.Partial(fun)),
-        solver(_tolerance(x0), _tolerance(x0)), x0, args, max_steps=BUDGET, throw=False,
-    )  # fmt: skip
+        solver(_tolerance(x0), _tolerance(x0)),
+        x0,
+        args,
+        max_steps=BUDGET,
+        throw=False,
+    )
     return sol.value, sol.stats["num_steps"], sol.result == optimistix.RESULTS.successful
 
 

@@ -74,9 +74,14 @@ def _optimistix(base: Any, **settings: Any) -> Callable[..., Answer]:
 
     def solve(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
         sol: Any = (optimistix.least_squares if fits else optimistix.minimise)(
-            lambda x, args: fun(x, *args), ByGradient(0.0, 0.0, **settings), x0, args,
-            options={"tolerance": tolerance}, max_steps=MAX_STEPS, throw=False,
-        )  # fmt: skip
+            lambda x, args: fun(x, *args),
+            ByGradient(0.0, 0.0, **settings),
+            x0,
+            args,
+            options={"tolerance": tolerance},
+            max_steps=MAX_STEPS,
+            throw=False,
+        )
         return sol.value, sol.stats["num_steps"], sol.result == optimistix.RESULTS.successful
 
     return solve

@@ -120,9 +120,14 @@ def _scikit_learn(case: Case) -> list[Callable[..., np.ndarray]]:
 
     def logistic(solver: str, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
         model = LogisticRegression(
-            l1_ratio=1, solver=solver, fit_intercept=False, tol=tolerance, random_state=0,
-            warm_start=solver == "saga", max_iter=10**4 if solver == "saga" else 100,
-        )  # fmt: skip
+            l1_ratio=1,
+            solver=solver,
+            fit_intercept=False,
+            tol=tolerance,
+            random_state=0,
+            warm_start=solver == "saga",
+            max_iter=10**4 if solver == "saga" else 100,
+        )
         fits = (model.set_params(C=1 / (s * len(case.targets))) for s in strengths)
         return np.array([fit.fit(case.features, case.targets).coef_[0].copy() for fit in fits])
 

@@ -95,8 +95,11 @@ def _batches(quick: bool) -> Table:
     # The number of devices is fixed when JAX starts.
     child = subprocess.run(
         [sys.executable, "-m", __name__, str(counts[-1])],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, capture_output=True, text=True, check=True,
-    )  # fmt: skip
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     rows.append([counts[-1], 2, *map(float, child.stdout.split()[-2:])])
     return Table("Peak fits in a batch", ["problems", "CPU devices", "ms", "working kB"], rows)
 

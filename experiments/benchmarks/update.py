@@ -69,12 +69,16 @@ def run(quick: bool) -> Result:
                 c.step.memory_analysis().temp_size_in_bytes / (4 * size)
                 for c in contenders.values()
             ]
-            rows.append([
-                f"{size:.0e}", leaves, *(times[-1] for times in milliseconds.values()),
-                milliseconds["adgd"][-1] / milliseconds["Adam"][-1],
-                " / ".join(f"{t:.2f}" for t in temporaries),
-                " / ".join(f"{c.compile_time:.1f}" for c in contenders.values()),
-            ])  # fmt: skip
+            rows.append(
+                [
+                    f"{size:.0e}",
+                    leaves,
+                    *(times[-1] for times in milliseconds.values()),
+                    milliseconds["adgd"][-1] / milliseconds["Adam"][-1],
+                    " / ".join(f"{t:.2f}" for t in temporaries),
+                    " / ".join(f"{c.compile_time:.1f}" for c in contenders.values()),
+                ]
+            )
             del contenders, contender  # before the next size is allocated
         curves = [Curve(name, sizes, times) for name, times in milliseconds.items()]
         panels.append(Panel(f"{leaves} leaves", "parameters", "ms an update", curves, xscale="log"))

@@ -28,9 +28,14 @@ def run(options: Options) -> Result:
         optimum, curves, rows = problem.optimum(), [], []
         for label, method in at_one_over_l(problem).items():
             sol = oa.minimize(
-                problem.fun, problem.x0, problem.args,
-                method=method, rtol=_RTOL, max_steps=max_steps, history=400,
-            )  # fmt: skip
+                problem.fun,
+                problem.x0,
+                problem.args,
+                method=method,
+                rtol=_RTOL,
+                max_steps=max_steps,
+                history=400,
+            )
             assert sol.history is not None
             gaps = np.maximum(sol.history.value - optimum, 1e-16)
             curves.append(Curve(label, sol.history.step, gaps))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature.model import Pair
-from optax_adgd._curvature.stepsize import Secant
+from optax_adgd._curvature.secant import Secant
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, size_terms
 from optax_adgd._numerics.scalars import together

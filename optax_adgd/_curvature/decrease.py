@@ -9,10 +9,14 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import near_reciprocal
 from optax_adgd._rules import divide
 
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # the customary share of the slope that a step must deliver
 _GRADIENT_MARGIN = 0.1  # the same test on gradients, as in Hager and Zhang's approximate Wolfe
 VALUE_ULPS = 16  # values this close count as equal
-_MAX_DISPUTES = 3
+_MAX_DISPUTES = 3  # one or two can be a real bump in the loss
+_AGREEMENT = 0.1  # values that match the gradients this closely are trusted again
+_SHRINK = 0.1, 0.5  # the customary limits on an interpolated step, as the cubic may be far off
+_CLEAR = 10  # times the values' noise; the cubic's correction magnifies that sixfold
+_CORRECTION = 0.3, 3  # of the mean curvature; beyond these, the loss is no cubic
 
 
 class Line(NamedTuple):
@@ -65,7 +69,7 @@ def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, 
     by_gradient = line.trapezoid < _GRADIENT_MARGIN * jnp.minimum(line.slope, 0)
     straight = jnp.abs(line.bend) < -line.slope / 2
     disputed = line.resolved & straight & ~by_value
-    agrees = jnp.abs(line.rise - line.trapezoid) < 0.1 * jnp.abs(line.trapezoid)
+    agrees = jnp.abs(line.rise - line.trapezoid) < _AGREEMENT * jnp.abs(line.trapezoid)
     disputes = jnp.where(agrees, 0, disputes + disputed.astype(disputes.dtype))
     disputes = jnp.minimum(disputes, _MAX_DISPUTES)
     overruled = disputable & (disputes == _MAX_DISPUTES)
@@ -80,7 +84,7 @@ def shrink(line: Line) -> jax.Array:
     # The cubic is start t + square t² + cube t³.
     square, cube = 3 * excess - bend, bend - 2 * excess
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * start, 0))
-    return jnp.clip(divide(-start, square + root), 0.1, 0.5)
+    return jnp.clip(divide(-start, square + root), *_SHRINK)
 
 
 def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:
@@ -88,6 +92,7 @@ def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:
 
     The model is about to be used at that end (Zhang, Deng and Chen's modified secant equation).
     """
-    usable = (line.bend > 10 * line.noise) & (disputes == 0)
+    usable = (line.bend > _CLEAR * line.noise) & (disputes == 0)
     at_end = line.bend + 6 * (line.trapezoid - line.rise)
-    return jnp.where(usable, jax.lax.clamp(0.3 * line.bend, at_end, 3 * line.bend), line.bend)
+    least, most = (factor * line.bend for factor in _CORRECTION)
+    return jnp.where(usable, jax.lax.clamp(least, at_end, most), line.bend)

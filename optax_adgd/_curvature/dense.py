@@ -26,7 +26,7 @@ from optax_adgd._numerics.trees import AxisName, Tree
 # So after the first pair the whole model is rescaled upwards only, by at most this factor.
 _MAX_RESCALE = 10.0
 _LEAST_TURN = 1e-3  # the squared sine between two headings; less is lost to cancellation
-_LARGEST = 10_000
+_LARGEST = 10_000  # parameters, whose matrix takes 400 MB in float32
 
 
 class _Fit(NamedTuple):

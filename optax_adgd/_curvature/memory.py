@@ -25,7 +25,9 @@ from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
-_LOOSEN = 4.0
+_LOOSEN = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
+_MOST_SOFTENING = 1e-3  # of a diagonal entry by one pair; the update can cancel to 0 or less
+_FEWEST_SLOTS = 8  # above this, more than two pairs for each parameter only cost time
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
 
@@ -96,7 +98,7 @@ class _Fit(NamedTuple):
 
 def init(params: Tree, slots: int, axis_name: AxisName) -> Memory:
     if axis_name is None and trees.size(params):  # otherwise the whole size is unknown
-        slots = min(slots, max(2 * trees.size(params), 8))  # more would only cost time
+        slots = min(slots, max(2 * trees.size(params), _FEWEST_SLOTS))
 
     def rows() -> Tree:
         return jax.tree.map(lambda leaf: jnp.stack([leaf] * slots), trees.zeros(params, wide=True))
@@ -202,7 +204,7 @@ def _update_diagonal(diagonal: Tree, pair: UnitPair, fit: _Fit) -> Tree:
         per_cosine, per_energy, resize = (number.astype(d.dtype) for number in fit[-3:])
         old = resize / d  # the Hessian's diagonal
         new = old * (1 - products(s, s) * old * per_energy) + products(y, y) * per_cosine
-        updated = _bounded(1 / jnp.maximum(new, 1e-3 * old))
+        updated = _bounded(1 / jnp.maximum(new, _MOST_SOFTENING * old))
         return jnp.where(fit.store, updated, jnp.where(fit.clear, 1, d))
 
     return jax.tree.map(leaf, diagonal, pair.step, pair.grad_change)

@@ -10,19 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-CERTAIN = 20  # five such steps in a row
+_WEIGHT = 4  # of one such step, against the 1 that fades on any other
+CERTAIN = 5 * _WEIGHT  # a loss that is swapped now and then never reaches it
 LISTENING, WARMING_UP, SETTLED = range(3)  # the phases of ``adgd``
 
-_MOST = 100
-_PER_HALVING = 16
+_MOST = 100  # evidence, so that it can fade again
+_PER_HALVING = 16  # the resolution of a fall
 _LONG_FALL = 10 * _PER_HALVING  # smooth losses rarely reach it: they fall in one or two steps
-_BASE = 256
+_BITS = 8  # of a digit
+_BASE = 1 << _BITS
 
 
 class Noise(NamedTuple):
     """The digits of ``AdGDState.noisy_steps``, in which release 0.1 kept only the first."""
 
-    evidence: Any  # +4 when the gradient changed and x did not; then it fades
+    evidence: Any  # grows when the gradient changed and x did not; then it fades
     fall: Any  # of λ, of which no step counts for more than two halvings
     phase: Any
 
@@ -35,7 +37,9 @@ class Noise(NamedTuple):
         return self.fall >= _LONG_FALL
 
     def after_step(self, changed_in_place: jax.Array, fades: jax.Array | bool) -> "Noise":
-        evidence = jnp.where(changed_in_place, self.evidence + 4, self.evidence - jnp.int32(fades))
+        evidence = jnp.where(
+            changed_in_place, self.evidence + _WEIGHT, self.evidence - jnp.int32(fades)
+        )
         return self._replace(evidence=jnp.clip(evidence, 0, _MOST))
 
     def after_change(self, ratio: jax.Array, refuted: jax.Array) -> "Noise":
@@ -46,4 +50,4 @@ class Noise(NamedTuple):
 
 
 def unpack(noisy_steps: Any) -> Noise:
-    return Noise(noisy_steps & (_BASE - 1), (noisy_steps >> 8) & (_BASE - 1), noisy_steps >> 16)
+    return Noise(*((noisy_steps >> place * _BITS) & (_BASE - 1) for place in range(3)))

@@ -1,46 +1,19 @@
-"""From two points and their gradients to a stepsize: the rule, and its safeguards.
+"""The state that every full-batch method keeps: the last point, λ and θ."""
 
-``docs/safeguards.md`` lists each safeguard and when it acts. None acts while the
-iterates move, the gradient changes and everything is finite.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import noise
+from optax_adgd._curvature.safeguards import Past
+from optax_adgd._curvature.secant import Point, Secant
+from optax_adgd._curvature.standing import Standing
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import Difference, norms, secant_norms
-from optax_adgd._numerics.scalars import representable, together
-from optax_adgd._numerics.trees import AxisName, Tree
-from optax_adgd._rules import Measurement, Rule, Scalar, divide
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import Tree
 
-RETREAT = 0.25  # shrinks the stepsize after a non-finite point
-_FIRST_GROWTH = 10.0  # stands in for the paper's "any λ₁" when no curvature was seen
-
-
-class Secant(NamedTuple):
-    """What the last step revealed."""
-
-    finite: jax.Array
-    distance: jax.Array  # ‖Δx‖
-    grad_change: jax.Array  # ‖Δg‖
-    # These two cost a pass over memory, and are 0 where no safeguard will read them.
-    params_norm: jax.Array
-    grad_norm: jax.Array
-
-    @property
-    def moved(self) -> jax.Array:
-        return self.finite & (self.distance > 0)
-
-    @property
-    def curved(self) -> jax.Array:
-        return self.moved & (self.grad_change > 0)
-
-    @property
-    def changed_in_place(self) -> jax.Array:
-        return ~self.moved & (self.grad_change > 0)
+_MOST_POINTS = 2**30  # the count stops short of overflow
 
 
 class AdGDState(NamedTuple):
@@ -52,6 +25,17 @@ class AdGDState(NamedTuple):
     theta: jax.Array  # θ
     points: jax.Array  # distinct finite points seen so far
     noisy_steps: jax.Array  # see ``noise.Noise``
+
+    @property
+    def last(self) -> Point:
+        return Point(self.prev_params, None, self.prev_grads)
+
+    @property
+    def past(self) -> Past:
+        return Past(representable(self.stepsize), self.theta, self.points)
+
+    def adgd_standing(self) -> Standing:
+        return Standing(self.stepsize, self.noisy_steps)
 
 
 def init(params: Tree) -> AdGDState:
@@ -65,170 +49,31 @@ def init(params: Tree) -> AdGDState:
     )
 
 
-def measure(
-    params: Tree,
-    prev_params: Tree,
-    grads: Tree,
-    prev_grads: Tree,
-    *,
-    sizes_needed: jax.Array | bool,
-    value: Any = None,
-    axis_name: AxisName = None,
-    whole_gradient: jax.Array | bool = False,
-) -> Secant:
-    """Measures Δx on the parameters, since a chain may have altered the step.
-
-    With ``whole_gradient``, ``‖g‖`` takes the place of ``‖Δg‖``, at no further cost.
-    """
-    differences = Difference(params, prev_params), Difference(grads, prev_grads, whole_gradient)
-    measured = secant_norms(*differences, sizes_needed, axis_name)
-    finite = jnp.isfinite(measured[0]) & jnp.isfinite(measured[1])
-    if value is not None:
-        finite &= jnp.isfinite(value).all()
-    return together(Secant(finite, *jnp.where(finite, measured, 0)), measured.dtype)
-
-
-def probe_stepsize(secant: Secant, eps: float) -> jax.Array:
-    """A first step of relative length √ε, the classic finite-difference compromise."""
-    length = eps**0.5 * jnp.where(secant.params_norm > 0, secant.params_norm, 1)
-    return length / jnp.where(secant.grad_norm > 0, secant.grad_norm, 1)
-
-
-def next_stepsize(
-    rule: Rule,
-    secant: Secant,
-    stepsize: jax.Array,
-    theta: jax.Array,
-    points: jax.Array,
-    *,
-    init_stepsize: Scalar | None,
-    eps: float,
-    proximal: bool = False,
-    relative_grad_norms: Any = None,
-) -> tuple[jax.Array, jax.Array]:
-    """Returns ``λ_k`` and ``θ_k``, given ``λ_{k-1}`` and ``θ_{k-1}``."""
-    stepsize = representable(stepsize)
-    unmeasured = points == 1
-    inverse_curvature = jnp.where(
-        secant.curved, representable(divide(secant.distance, secant.grad_change)), jnp.inf
-    )
-    bound = rule.bound(Measurement(stepsize, inverse_curvature, relative_grad_norms))
-    grown = rule.growth(theta) * stepsize
-    if rule.theta0 is None:
-        first = jnp.where(jnp.isfinite(bound), bound, inverse_curvature / 2)
-    elif init_stepsize is None:
-        first = inverse_curvature  # the probe was the search for λ₀ ≈ 1 / L₁
-    else:
-        first = jnp.minimum(grown, bound)
-    first = jnp.where(jnp.isfinite(first), first, _FIRST_GROWTH * stepsize)
-    proposed = jnp.where(unmeasured, first, jnp.minimum(grown, bound))
-
-    # With no curvature to bound it, λ grows only while growing can achieve something:
-    # the step was lost to rounding, or it was taken (not clipped or projected away).
-    length = stepsize * secant.grad_norm
-    # Where a prox holds x still, only a step as long as x shows that rounding did not.
-    lost = length <= (1 if proximal else eps) * secant.params_norm
-    taken = length * float(jnp.finfo(length.dtype).eps) ** 0.5 <= secant.distance
-    pushed = secant.grad_norm > 0
-    if proximal:  # a penalty may be pushing, with a force that only a longer step reveals
-        pushed |= stepsize < float(jnp.finfo(length.dtype).max) ** 0.5
-    may_grow = (secant.grad_change == 0) & pushed & (lost | taken)
-    adapts = secant.curved | may_grow
-
-    probe = probe_stepsize(secant, eps)
-    starts = points == 0
-    new = jnp.where(adapts, proposed, stepsize)
-    longer_probe = jnp.maximum(_FIRST_GROWTH * stepsize, probe)
-    new = jnp.where(unmeasured & ~secant.moved & may_grow, longer_probe, new)
-    # A new gradient at the same point is a new loss, which λ may not suit.
-    new = jnp.where(secant.changed_in_place, jnp.minimum(new, probe / eps**0.5), new)
-    new = jnp.where(secant.finite, new, RETREAT * stepsize)
-    new = jnp.where(starts, probe if init_stepsize is None else cast(init_stepsize, new), new)
-    new = representable(new)
-
-    new_theta = jnp.where(adapts, new / stepsize, theta)
-    new_theta = jnp.where(secant.finite, new_theta, RETREAT * theta)
-    if init_stepsize is None and rule.theta0 is not None:
-        new_theta = jnp.where(unmeasured, rule.theta0, new_theta)
-    no_ratio_yet = starts | (unmeasured & ~secant.moved)
-    new_theta = representable(jnp.where(no_ratio_yet, rule.theta0 or 1.0, new_theta))
-    return together((new, new_theta), new.dtype)
-
-
-def cast(hyperparameter: Any, like: jax.Array) -> jax.Array:
-    """A hyperparameter, which may arrive traced in any dtype, in the dtype of ``like``."""
-    return jnp.asarray(hyperparameter).real.astype(like.dtype)
-
-
-def count_point(points: jax.Array, secant: Secant) -> jax.Array:
-    is_new = secant.moved | (secant.finite & (points == 0))
-    return jnp.minimum(points + is_new.astype(points.dtype), 2**30)
-
-
-def advance(
-    rule: Rule,
-    grads: Tree,
-    state: AdGDState,
-    params: Tree,
-    *,
-    init_stepsize: Scalar | None,
-    value: Any,
-    axis_name: AxisName,
-    sizes_needed: jax.Array | bool = False,
-    whole_gradient: jax.Array | bool = False,
-) -> tuple[AdGDState, Secant]:
-    """Takes in one gradient. The next step starts from the new ``prev_params``."""
-    secant = measure(
-        params, state.prev_params, grads, state.prev_grads,
-        sizes_needed=sizes_needed | (state.points <= 1), value=value, axis_name=axis_name,
-        whole_gradient=whole_gradient,
-    )  # fmt: skip
-
-    def relative_grad_norms() -> tuple[jax.Array, jax.Array]:
-        both = norms(grads, state.prev_grads, axis_name=axis_name)
-        ratios = jnp.where(secant.curved, both, 0) / jnp.where(secant.curved, secant.grad_change, 1)
-        new, old = jnp.minimum(ratios, 1e15)  # their squares stay finite
-        return new, old
-
-    stepsize, theta = next_stepsize(
-        rule, secant, state.stepsize, state.theta, state.points,
-        init_stepsize=init_stepsize, eps=trees.epsilon(params),
-        relative_grad_norms=relative_grad_norms,
-    )  # fmt: skip
-    return record(state, secant, params, grads, stepsize, theta, secant.finite), secant
-
-
 def record(
     state: AdGDState,
+    point: Point,
     secant: Secant,
-    params: Tree,
-    grads: Tree,
-    stepsize: jax.Array,
-    theta: jax.Array,
     accepted: jax.Array,
     fades: jax.Array | bool = True,
 ) -> AdGDState:
-    """The next state, which moves on to ``params`` if they were ``accepted``.
+    """Moves on to ``point`` if it was ``accepted``. The next step starts from ``prev_params``.
 
     A non-finite start has nothing to retreat to, so it is kept and shows in the update.
     Evidence of noise ``fades`` on a step that adds none.
     """
     starts = state.points == 0
+    is_new = secant.moved | (secant.finite & starts)
     # A step that underflowed to 0 may still have moved x, but then it barely changed the gradient.
-    visible = secant.grad_change > float(jnp.finfo(stepsize.dtype).tiny) ** 0.5
+    visible = secant.grad_change > float(jnp.finfo(state.stepsize.dtype).tiny) ** 0.5
     noisy = ~starts & secant.changed_in_place & visible
-    return AdGDState(
-        # Selecting, unlike returning the inputs, also lets XLA write the state in place.
-        prev_params=trees.where(accepted | starts, params, state.prev_params),
-        prev_grads=trees.where(accepted | starts, grads, state.prev_grads),
-        stepsize=stepsize,
-        theta=theta,
-        points=count_point(state.points, secant),
+    return state._replace(
+        prev_params=trees.where(accepted | starts, point.params, state.prev_params),
+        prev_grads=trees.where(accepted | starts, point.grads, state.prev_grads),
+        points=jnp.minimum(state.points + is_new.astype(state.points.dtype), _MOST_POINTS),
         noisy_steps=noise.unpack(state.noisy_steps).after_step(noisy, fades).packed,
     )
 
 
-def gradient_step(state: AdGDState, params: Tree) -> Tree:
-    """The update that takes ``params`` to ``prev_params - λ prev_grads``."""
-    retreat = trees.subtract(state.prev_params, params)  # exactly 0 unless retreating
-    return trees.combine((1, retreat), (-state.stepsize, state.prev_grads))
+def retreat(state: AdGDState, params: Tree) -> Tree:
+    """The way back to the last accepted point: exactly 0 unless ``params`` were rejected."""
+    return trees.subtract(state.prev_params, params)

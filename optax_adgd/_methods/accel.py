@@ -8,6 +8,8 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize
+from optax_adgd._curvature.safeguards import Safeguards
+from optax_adgd._curvature.secant import Needs, Point, measure
 from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.base import Method, check_positive, static
 from optax_adgd._numerics import trees
@@ -36,33 +38,52 @@ class Accel(Method):
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
         rule, old = _rules.strongly_convex(), state.inner
-        new, secant = stepsize.advance(
-            rule, grads, old, params,
-            init_stepsize=self.init_stepsize, value=extra.get("value"), axis_name=self.axis_name,
-        )  # fmt: skip
+        here, past = Point(params, extra.get("value"), grads), old.past
+        guards = Safeguards(rule, self.init_stepsize, trees.epsilon(params))
+        secant = measure(here, old.last, Needs(sizes=old.points <= 1), self.axis_name)
 
-        # Λ follows the same rule as λ, with the roles of Δx and Δg exchanged.
-        curved, known = secant.curved & (old.points > 0), state.convexity > 0
-        grown = jnp.where(known, rule.growth(state.convexity_theta) * state.convexity, jnp.inf)
-        estimate = representable(
+        # λ_k = min(√(1 + θ_{k-1} / 2) λ_{k-1},  ‖Δx‖ / (2 ‖Δg‖))
+        bound = secant.inverse_curvature / 2
+        lam = jnp.minimum(rule.growth(past.theta) * past.stepsize, bound)
+        lam, theta = guards.apply(lam, bound, past, secant)
+        new = stepsize.record(old, here, secant, accepted=secant.finite)
+        new = new._replace(stepsize=lam, theta=theta)
+
+        # Λ_k = min(√(1 + Θ_{k-1} / 2) Λ_{k-1},  ‖Δg‖ / (2 ‖Δx‖))
+        grown = rule.growth(state.convexity_theta) * state.convexity
+        grown = jnp.where(state.convexity > 0, grown, jnp.inf)  # Θ₀ = ∞
+        convexity = representable(
             jnp.minimum(grown, divide(secant.grad_change, secant.distance) / 2)
         )
-        # With Θ₀ = ∞ and a tiny Λ₀, Θ₁ is so large that it does not bound Λ₂.
-        ratio = representable(divide(estimate, state.convexity))
-        convexity = jnp.where(curved, estimate, state.convexity)
-        theta = jnp.where(curved, ratio, state.convexity_theta)
-        # Without curvature the formula gives β = 1, which never slows down.
-        beta = jnp.where(curved, _rules.momentum(new.stepsize, estimate).clip(0), 0)
 
-        # y_k = x_{k-1} - λ_{k-1} g_{k-1} is known from the state, so is not stored.
-        stride = trees.combine(
-            (1, trees.subtract(new.prev_params, old.prev_params)),
-            (-new.stepsize, new.prev_grads),
-            (old.stepsize, old.prev_grads),
-        )
-        stride = trees.where(curved, stride, trees.zeros(stride))
-        step = trees.combine((1, stepsize.gradient_step(new, params)), (beta, stride))
-        return trees.cast_like(step, params), AccelState(new, convexity, theta)
+        # y_{k+1} = x_k - λ_k g_k,   x_{k+1} = y_{k+1} + β_k (y_{k+1} - y_k)
+        curved = secant.curved & (old.points > 0)  # else β would be 1, which never slows down
+        beta = jnp.where(curved, _rules.momentum(lam, convexity).clip(0), 0)
+        step = trees.combine((1, stepsize.retreat(new, params)), (-lam, new.prev_grads))
+        step = trees.combine((1, step), (beta, _stride(old, new, curved)))
+        return trees.cast_like(step, params), _with_convexity(state, new, convexity, curved)
+
+
+def _stride(old: AdGDState, new: AdGDState, needed: jax.Array) -> Tree:
+    """``y_{k+1} - y_k``. Each y follows from a state, so none is stored."""
+    stride = trees.combine(
+        (1, trees.subtract(new.prev_params, old.prev_params)),
+        (-new.stepsize, new.prev_grads),
+        (old.stepsize, old.prev_grads),
+    )
+    return trees.where(needed, stride, trees.zeros(stride))
+
+
+def _with_convexity(
+    state: AccelState, inner: AdGDState, convexity: jax.Array, measured: jax.Array
+) -> AccelState:
+    # With Θ₀ = ∞ and a tiny Λ₀, Θ₁ is so large that it does not bound Λ₂.
+    theta = representable(divide(convexity, state.convexity))
+    return AccelState(
+        inner,
+        jnp.where(measured, convexity, state.convexity),
+        jnp.where(measured, theta, state.convexity_theta),
+    )
 
 
 def adgd_accel(

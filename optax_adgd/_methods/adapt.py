@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._curvature.stepsize import cast
+from optax_adgd._curvature.standing import Standing
 from optax_adgd._methods import direction, same_batch
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import norms, size_terms, sums
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.norms import count_entries, norms, size_terms, sums
+from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
@@ -26,10 +26,13 @@ class AdaptState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     base: Any
     stepsize: jax.Array  # λ; 0 until the base has given a direction
-    sensitivity: jax.Array  # the mean over time of ‖Δg‖ / (‖g‖ λ)
+    sensitivity: jax.Array  # the mean over log time of ‖Δg‖ / (‖g‖ λ)
     direction_size: jax.Array  # the root mean square of the base's update, when last measured
     measured_at: jax.Array  # the steps made by then
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
+
+    def adgd_standing(self) -> Standing:
+        return Standing(self.stepsize)
 
 
 class _Probe(NamedTuple):
@@ -45,6 +48,7 @@ class Adapt(Method):
     base: Any
     init_stepsize: Scalar | None
     alpha: Scalar
+    anneal_steps: Scalar | None
     min_distance: Scalar
     refresh_every: Any
     weight_decay: Scalar | None
@@ -99,38 +103,51 @@ class Adapt(Method):
         """Compares this batch's gradient here and at least a whole step ahead."""
         length, size = norms(update, params, axis_name=self.axis_name)
         length = jnp.where(jnp.isfinite(length), length, 0)
-        first = _FIRST_STEP * jnp.where(size > 0, size, 1) / representable(length)
-        first = first if self.init_stepsize is None else cast(self.init_stepsize, lam)
-        lam = jnp.where((lam == 0) & (length > 0), representable(first), lam)
+        lam = jnp.where((lam == 0) & (length > 0), self._first_stepsize(length, size), lam)
         least = cast(self.min_distance, lam) * size / jnp.where(length > 0, length, jnp.inf)
-        ahead = trees.cast_like(
-            trees.combine((1, params), (jnp.maximum(lam, least), update)), params
-        )
-        secant = batch.secant(params, ahead, self.axis_name)
+        ahead = trees.combine((1, params), (jnp.maximum(lam, least), update))
+        secant = batch.secant(params, trees.cast_like(ahead, params), self.axis_name)
 
         measured = secant.moved & (secant.grad_norm > 0)
         distance, change, _, grad_norm = (jnp.where(measured, x, 1) for x in secant[1:])
         sensitivity = representable(change / grad_norm * (length / distance))
-        ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), update)
-        entries = jnp.maximum(sums(ones, axis_name=self.axis_name)[0], 1)
+        entries = jnp.maximum(count_entries(update, self.axis_name), 1)
         return _Probe(measured, sensitivity, lam, length / jnp.sqrt(entries))
+
+    def _first_stepsize(self, length: jax.Array, size: jax.Array) -> jax.Array:
+        if self.init_stepsize is not None:
+            return representable(cast(self.init_stepsize, size))
+        return representable(_FIRST_STEP * jnp.where(size > 0, size, 1) / representable(length))
 
     def _adapt(self, state: AdaptState, probe: _Probe) -> AdaptState:
         """Applies the rule to the mean sensitivity on every step, measured or not."""
         old = state.sensitivity
         measured_at = jnp.where(probe.measured, state.count + 1, state.measured_at)
-        share = same_batch.share_of_time(measured_at, state.measured_at, old)
+        share = _share_of_log_time(cast(measured_at, old), cast(state.measured_at, old))
+        share = jnp.where(probe.measured, share, 0)
         mean = (1 - share) * old + share * probe.sensitivity
 
+        alpha = cast(self.alpha, old)
+        if self.anneal_steps is not None:
+            alpha /= jnp.sqrt(1 + cast(state.count, old) / cast(self.anneal_steps, old))
         growth = jnp.where(state.count < same_batch.WARMUP, _EARLY_GROWTH, _GROWTH)
         grows = (state.stepsize > 0) & (probe.direction_size > 0)
         grown = jnp.where(grows, representable(cast(growth, old) * probe.stepsize), probe.stepsize)
         return state._replace(
-            stepsize=jnp.minimum(grown, divide(cast(self.alpha, old), mean)),
+            stepsize=jnp.minimum(grown, divide(alpha, mean)),
             sensitivity=mean,
             direction_size=probe.direction_size,
             measured_at=measured_at,
         )
+
+
+def _share_of_log_time(now: jax.Array, before: jax.Array) -> jax.Array:
+    """The weight of the steps since ``before``, if each tenfold stretch of the run counts alike.
+
+    Long steps flatten the loss. In a plain mean over time they would so lengthen themselves.
+    """
+    elapsed = jnp.log1p((now - before) / (before + same_batch.WARMUP))
+    return elapsed / jnp.log1p(jnp.maximum(now, 1) / same_batch.WARMUP)
 
 
 def adapt(
@@ -138,8 +155,9 @@ def adapt(
     *,
     multiplier: Scalar | Callable[[Any], Any] = 1.0,
     weight_decay: Scalar | None = None,
-    alpha: Scalar = 0.35,
-    min_distance: Scalar = 0.08,
+    alpha: Scalar = 0.6,
+    anneal_steps: Scalar | None = 500,
+    min_distance: Scalar = 0.02,
     refresh_every: int | jax.Array = 20,
     init_stepsize: Scalar | None = None,
     axis_name: AxisName = None,
@@ -150,7 +168,7 @@ def adapt(
     norm. That form suits any direction ``u``::
 
         S_k = ‖∇f_ξ(x_k + λ u_k) - ∇f_ξ(x_k)‖ / (λ ‖∇f_ξ(x_k)‖)       on one batch ξ
-        λ_k = min(1.05 λ_{k-1},  alpha / mean of S so far)
+        λ_k = min(1.05 λ_{k-1},  alpha / (mean of S so far × √(1 + k / anneal_steps)))
         x_{k+1} = x_k + multiplier λ_k u_k
 
     ``update`` takes the extra arguments of :func:`adsgd`, and hands them all on to ``base``. A
@@ -164,6 +182,8 @@ def adapt(
         weight_decay: decoupled, and in AdamW's units: each step shrinks all parameters by
             ``weight_decay`` times the rate at which Adam would take steps of that size.
         alpha: α.
+        anneal_steps: from about this step on, λ falls as 1 / √k, to average out the noise.
+            ``None`` turns that off.
         min_distance: a step shorter than ``min_distance * ‖x‖`` is extended to that length to
             measure S. Over a shorter one, ReLU's kinks pass for curvature.
         refresh_every: steps between calls of ``grad_fn``, after the first ten.
@@ -191,16 +211,18 @@ def adapt(
             f"`base` must be an Optax optimizer, such as `optax.adam(1.0)`, got {base!r}."
         )
     check_positive("alpha", alpha)
+    check_positive("anneal_steps", anneal_steps)
     check_number("min_distance", min_distance, lambda d: d >= 0, "not negative")
     check_positive("init_stepsize", init_stepsize)
     same_batch.check_settings(refresh_every, weight_decay, multiplier)
-    settings = (
-        init_stepsize,
-        alpha,
-        min_distance,
-        refresh_every,
-        weight_decay,
-        multiplier,
-        axis_name,
-    )
-    return Adapt(base, *settings).transformation()
+    return Adapt(
+        base=base,
+        init_stepsize=init_stepsize,
+        alpha=alpha,
+        anneal_steps=anneal_steps,
+        min_distance=min_distance,
+        refresh_every=refresh_every,
+        weight_decay=weight_decay,
+        multiplier=multiplier,
+        axis_name=axis_name,
+    ).transformation()

@@ -7,11 +7,14 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize
+from optax_adgd._curvature.safeguards import Safeguards
+from optax_adgd._curvature.secant import Point, measure, relative_grad_norms
 from optax_adgd._methods import averaging, fallback
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import cast
 from optax_adgd._numerics.trees import AxisName, Tree
-from optax_adgd._rules import Scalar
+from optax_adgd._rules import Measurement, Scalar
 
 RuleName = Literal["standard", "general", "known_smoothness", "strongly_convex", "tight", "2024"]
 
@@ -41,23 +44,27 @@ class AdGD(Method):
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
         old = state.inner if self.average else state
-        rule = _RULES[self.rule](*(stepsize.cast(arg, old.stepsize) for arg in self.rule_args))
-        new, secant = stepsize.advance(
-            rule, grads, old, params,
-            init_stepsize=self.init_stepsize, value=extra.get("value"), axis_name=self.axis_name,
-            sizes_needed=fallback.needs_sizes(old), whole_gradient=fallback.is_active(old),
-        )  # fmt: skip
-        new, step = fallback.guard(old, new, secant, params)
-        updates = trees.cast_like(trees.combine((self.sign, step)), params)
-        if not self.average:
-            return updates, new
-        # The tiny probe step is left out: it would give x¹ almost all the weight.
-        skip = 2 if self.init_stepsize is None else 1
-        point = trees.where(fallback.is_active(new), params, new.prev_params)
-        beta = jnp.where(fallback.is_active(new), 0, 1 / rule.offset)  # then it is a plain mean
-        return updates, averaging.update(
-            state, new, point, secant, stepsize.cast(beta, new.theta), skip
-        )
+        here, past = Point(params, extra.get("value"), grads), old.past
+        rule = _RULES[self.rule](*(cast(arg, past.stepsize) for arg in self.rule_args))
+        guards = Safeguards(rule, self.init_stepsize, trees.epsilon(params))
+
+        # ‖x_k - x_{k-1}‖ and ‖g_k - g_{k-1}‖
+        secant = measure(here, old.last, fallback.needs(old), self.axis_name)
+        ratios = relative_grad_norms(here, old.last, secant, self.axis_name)
+
+        # λ_k = min(√(1 + θ_{k-1}) λ_{k-1},  ‖Δx‖ / (2 ‖Δg‖)),   θ_k = λ_k / λ_{k-1}
+        bound = rule.bound(Measurement(past.stepsize, secant.inverse_curvature, ratios))
+        lam = jnp.minimum(rule.growth(past.theta) * past.stepsize, bound)
+        lam, theta = guards.apply(lam, bound, past, secant)
+
+        new = stepsize.record(old, here, secant, accepted=secant.finite)
+        new = new._replace(stepsize=lam, theta=theta)
+        new, lam, retreat = fallback.if_noisy(old, new, secant, params)
+
+        # x_{k+1} = x_k - λ_k g_k
+        step = trees.combine((1, retreat), (-lam, new.prev_grads))
+        state = averaging.update(state, new, params, secant, guards) if self.average else new
+        return trees.cast_like(trees.combine((self.sign, step)), params), state
 
 
 def _build(

@@ -1,7 +1,6 @@
 """Adaptive proximal gradient, plain or accelerated by a quasi-Newton model."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,34 +8,19 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import decrease, memory, stepsize
-from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.stepsize import AdGDState, Secant
+from optax_adgd._curvature import stepsize
+from optax_adgd._curvature.safeguards import Safeguards
+from optax_adgd._curvature.secant import Needs, Point, measure
+from optax_adgd._curvature.standing import ProximalStep, Standing
+from optax_adgd._curvature.stepsize import AdGDState
+from optax_adgd._methods.accelerator import Acceleration, Accelerator, start
 from optax_adgd._methods.base import Method, bare, check_positive, static
+from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import Difference, inner, norms, unit
-from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
-from optax_adgd._rules import Scalar, divide
+from optax_adgd._rules import Measurement, Scalar
 
-Prox = Callable[[Tree, jax.Array], Tree]
-
-_SLOTS = 10
-_MAX_REJECTIONS = 4  # in a row, after which the model is dropped for a plain step
-_MAX_GROWTH = 10.0  # of a model step's length over the last accepted step's
-_SLACK_KEPT = 0.5  # the share of past decrease that a later step may give back
-
-
-class Acceleration(NamedTuple):
-    """What the accelerated method adds. Its layout is a checkpoint format."""
-
-    memory: Memory
-    prev_mapping: Tree  # the gradient mapping at the last accepted point
-    prev_subgradient: Tree
-    prev_value: jax.Array
-    slack: jax.Array
-    length: jax.Array  # of the model's part of the last step; 0 for a plain step
-    rejections: jax.Array
+__all__ = ["Acceleration", "AdProx", "AdProxState", "adprox"]  # pickles look classes up here
 
 
 class AdProxState(NamedTuple):
@@ -47,17 +31,11 @@ class AdProxState(NamedTuple):
     subgradient: Tree  # of the penalty at ``next_params``
     acceleration: Acceleration | None
 
-
-def apply_prox(prox: Prox, point: Tree, lam: jax.Array, like: Tree) -> tuple[Tree, Tree]:
-    """The prox at ``point`` in the dtypes of ``like``, and the subgradient it certifies."""
-    result = prox(point, lam)
-    if trees.layout(result) != trees.layout(point):
-        raise ValueError(
-            "`prox(params, stepsize)` must return the structure and shapes of `params`, "
-            f"{trees.layout(point)}, but returned {trees.layout(result)}."
+    def adgd_standing(self) -> Standing:
+        return self.inner.adgd_standing()._replace(
+            rejections=None if self.acceleration is None else self.acceleration.rejections,
+            proximal=ProximalStep(self.next_params, self.subgradient),
         )
-    subgradient = trees.combine((1 / lam, trees.subtract(point, result)))
-    return trees.cast_like(result, like), subgradient
 
 
 class AdProx(Method):
@@ -69,125 +47,36 @@ class AdProx(Method):
     axis_name: AxisName = static()
 
     def init(self, params: Tree) -> AdProxState:
-        acceleration = None
-        if self.accelerate:
-            acceleration = Acceleration(
-                memory=memory.init(params, _SLOTS, self.axis_name),
-                prev_mapping=trees.zeros(params, wide=True),
-                prev_subgradient=trees.zeros(params, wide=True),
-                prev_value=trees.replicated(params, 0),
-                slack=trees.replicated(params, 0),
-                length=trees.replicated(params, 0),
-                rejections=trees.replicated(params, 0, jnp.int32),
-            )
+        acceleration = start(params, self.axis_name) if self.accelerate else None
         subgradient = trees.zeros(params, wide=True)
         return AdProxState(stepsize.init(params), trees.zeros(params), subgradient, acceleration)
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
-        old, value = state.inner, extra.get("value")
-        secant = stepsize.measure(
-            params, old.prev_params, grads, old.prev_grads,
-            sizes_needed=self.accelerate or old.points <= 1, value=value, axis_name=self.axis_name,
-        )  # fmt: skip
-        lam, theta = stepsize.next_stepsize(
-            _rules.proximal(), secant, old.stepsize, old.theta, old.points,
-            init_stepsize=self.init_stepsize, eps=trees.epsilon(params), proximal=True,
-        )  # fmt: skip
-        accepted, decrease_so_far = secant.finite, None
-        if self.accelerate:
-            accepted, decrease_so_far = self._judge(grads, state, params, value, secant)
-        new = stepsize.record(old, secant, params, grads, lam, theta, accepted)
+        rule, old = _rules.proximal(), state.inner
+        here, past = Point(params, extra.get("value"), grads), old.past
+        guards = Safeguards(rule, self.init_stepsize, trees.epsilon(params), proximal=True)
+        secant = measure(here, old.last, Needs(self.accelerate or old.points <= 1), self.axis_name)
 
-        point = trees.combine((1, new.prev_params), (-lam, new.prev_grads))
-        acceleration = None
-        if decrease_so_far is not None:
-            shift, acceleration = self._accelerate(state, new, point, secant, accepted)
-            point = trees.combine((1, point), (1, shift))
-            acceleration = acceleration._replace(slack=decrease_so_far)
-            if value is not None:
-                value = decrease.as_value(value, lam)
-                acceleration = acceleration._replace(
-                    prev_value=jnp.where(accepted, value, acceleration.prev_value)
-                )
+        # λ_k = min(√(2/3 + θ_{k-1}) λ_{k-1},  λ_{k-1} / √[2 λ_{k-1}² L_k² - 1]₊)
+        bound = rule.bound(Measurement(past.stepsize, secant.inverse_curvature))
+        lam = jnp.minimum(rule.growth(past.theta) * past.stepsize, bound)
+        lam, theta = guards.apply(lam, bound, past, secant)
+
+        accepted, model = secant.finite, None
+        if self.accelerate:
+            model = Accelerator(
+                self.prox, state.acceleration, old, state.subgradient, self.axis_name
+            )
+            accepted, model = model.judge(here, secant)
+        new = stepsize.record(old, here, secant, accepted)._replace(stepsize=lam, theta=theta)
+
+        # x_{k+1} = prox(x_k - λ_k g_k, λ_k)
+        point, acceleration = trees.combine((1, new.prev_params), (-lam, new.prev_grads)), None
+        if model is not None:
+            point, acceleration = model.shifted(point, new, secant, accepted)
         target, subgradient = apply_prox(self.prox, point, lam, params)
         updates = trees.cast_like(trees.subtract(target, params), params)
         return updates, AdProxState(new, target, subgradient, acceleration)
-
-    def _judge(
-        self, grads: Tree, state: AdProxState, params: Tree, value: Any, secant: Secant
-    ) -> tuple[jax.Array, jax.Array]:
-        """Accepts a model step if loss plus penalty rose by no more than the slack.
-
-        A prox does not reveal its penalty's value, so the change in that is the
-        trapezoid rule on its two subgradients.
-        """
-        old, past = state.inner, state.acceleration
-        assert past is not None
-        tried = secant.moved & (old.points > 0)
-        distance = jnp.where(tried, secant.distance, 0)
-        along = unit(trees.subtract(params, old.prev_params), distance)
-        grads = trees.where(tried, grads, old.prev_grads)
-        loss = inner(along, trees.combine((0.5, grads), (0.5, old.prev_grads)), self.axis_name)
-        loss *= distance
-        if value is not None:
-            loss = decrease.line(past.prev_value, value, loss, 0 * distance, tried).mean_slope
-        ends = trees.combine((0.5, state.subgradient), (0.5, past.prev_subgradient))
-        rise = loss + inner(along, ends, self.axis_name) * distance
-        accepted = secant.finite & ((past.length == 0) | (rise <= past.slack))
-        slack = jnp.where(tried, _SLACK_KEPT * (past.slack - rise), 0)
-        return accepted, jnp.where(accepted, jnp.where(slack > 0, slack, 0), past.slack)
-
-    def _accelerate(
-        self, state: AdProxState, new: AdGDState, point: Tree, secant: Secant, accepted: jax.Array
-    ) -> tuple[Tree, Acceleration]:
-        """The shift of ``point`` that turns a plain step into a quasi-Newton one.
-
-        The model is of the gradient mapping ``G = (x - prox(x - λ g)) / λ``, which on a
-        fixed set of active constraints is the gradient in the free directions. Replacing
-        ``λ G`` by ``H G`` *before* the prox keeps every iterate exactly feasible.
-        """
-        old, past, lam, axis_name = state.inner, state.acceleration, new.stepsize, self.axis_name
-        assert past is not None
-        eps = trees.epsilon(new.prev_params)
-        plain, _ = apply_prox(self.prox, point, lam, point)
-        mapping = trees.combine((1 / lam, trees.subtract(new.prev_params, plain)))
-        size, change = norms(mapping, Difference(mapping, past.prev_mapping), axis_name=axis_name)
-
-        stepped = accepted & secant.moved & (old.points > 0)
-        distance = jnp.where(stepped, secant.distance, 0)
-        pair = memory.make_pair(
-            past.memory,
-            unit(trees.subtract(new.prev_params, old.prev_params), distance),
-            unit(trees.subtract(mapping, past.prev_mapping), change),
-            axis_name,
-        )
-        convex = (pair.cosine * change > eps * size) & (pair.cosine > eps)
-        rejections = jnp.where(accepted, 0, past.rejections + 1)
-        stuck = secant.finite & ~secant.moved & (secant.grad_change == 0)
-        order = memory.Order(
-            store=stepped & convex,
-            clear=(rejections >= _MAX_REJECTIONS) | stuck | (stepped & ~convex),
-            scale=representable(divide(distance, change)),
-        )
-        model = memory.update(past.memory, pair, order, axis_name)
-
-        direction = memory.apply(model, unit(mapping, size), axis_name)
-        reach = norms(direction, axis_name=axis_name)[0]
-        reach = jnp.where((model.pairs > 0) & jnp.isfinite(reach), reach, 0)
-        growth = jnp.where(old.points > 1, _MAX_GROWTH, _MAX_GROWTH / eps**0.5)
-        radius = jnp.where(stepped, growth * jnp.maximum(distance, lam * size), jnp.inf)
-        radius = jnp.where(accepted, radius, past.length / 3)
-        length = jnp.minimum(model.scale * size * reach, radius)
-        shift = trees.combine(
-            (jnp.where(length > 0, lam, 0), mapping), (-length, unit(direction, reach))
-        )
-        return shift, past._replace(
-            memory=model,
-            prev_mapping=mapping,
-            prev_subgradient=trees.where(accepted, state.subgradient, past.prev_subgradient),
-            length=length,
-            rejections=rejections,
-        )
 
 
 def adprox(

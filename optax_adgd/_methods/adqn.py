@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd._curvature import decrease, dense, memory
+from optax_adgd._curvature.secant import Point
 from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.base import Method, check_count, check_positive, static
 from optax_adgd._methods.bounds import Bounds
-from optax_adgd._methods.quasi_newton import AdQNState, Point, Setting
+from optax_adgd._methods.quasi_newton import AdQNState, Setting
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import together
 from optax_adgd._numerics.trees import AxisName, Tree
@@ -18,7 +19,7 @@ from optax_adgd._rules import Scalar
 
 __all__ = ["AdQN", "AdQNState", "adqn"]  # pickles look the state's class up here
 
-SLOTS = 16
+SLOTS = 16  # pairs; in bench-solve, every L-BFGS takes fewer evaluations with 16 than with 10
 
 
 class AdQN(Method):

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
-from optax_adgd._curvature import stepsize
-from optax_adgd._curvature.stepsize import Secant, cast
+from optax_adgd._curvature.safeguards import Past, Safeguards
+from optax_adgd._curvature.secant import Secant
+from optax_adgd._curvature.standing import Standing
 from optax_adgd._methods import same_batch
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import norms, unit
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
-from optax_adgd._rules import Scalar, divide
+from optax_adgd._rules import Measurement, Scalar, divide
 
 _SETTINGS = ("alpha", "growth", "momentum", "smoothing", "refresh_every", "min_distance")
 _PRESETS: dict[str, tuple[Any, ...]] = {
@@ -37,6 +38,14 @@ class AdSGDState(NamedTuple):
     curvature: jax.Array  # the smoothed L
     measured_at: jax.Array  # the count at its last measurement, or 0
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
+
+    @property
+    def past(self) -> Past:
+        points = jnp.where(self.count == 0, 0, jnp.where(self.measured_at == 0, 1, 2))
+        return Past(representable(self.stepsize), self.theta, points)
+
+    def adgd_standing(self) -> Standing:
+        return Standing(self.stepsize)
 
 
 class AdSGD(Method):
@@ -66,8 +75,35 @@ class AdSGD(Method):
         )
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
-        batch = same_batch.batch_of(self.name, extra)
+        rule = _rules.stochastic(cast(self.alpha, state.theta), cast(self.growth, state.theta))
+        guards, past = Safeguards(rule, self.init_stepsize, trees.epsilon(params)), state.past
 
+        # L_k = ‖∇f_ξ(x_k) - ∇f_ξ(x_{k-1})‖ / ‖x_k - x_{k-1}‖
+        secant = self._measure(same_batch.batch_of(self.name, extra), state, params)
+        state, secant = self._smoothed(state, secant)
+
+        # λ_k = min(√(1 + γ θ_{k-1}) λ_{k-1},  α / L_k)
+        bound = rule.bound(Measurement(past.stepsize, secant.inverse_curvature))
+        lam = jnp.minimum(rule.growth(past.theta) * past.stepsize, bound)
+        lam, theta = guards.apply(lam, bound, past, secant)
+
+        # x_{k+1} = x_k - λ_k ∇f_ξ(x_k)
+        direction = self._direction(grads, state, params)
+        multiplier = same_batch.multiplier_at(self.multiplier, state.count, lam)
+        step = trees.combine((-lam * multiplier, direction))
+
+        count = optax.safe_increment(state.count)
+        due = same_batch.is_due(count, self.refresh_every)
+        return trees.cast_like(step, params), state._replace(
+            count=count,
+            prev_params=trees.where(due, params, state.prev_params),
+            velocity=None if self.momentum is None else direction,
+            stepsize=lam,
+            theta=theta,
+            refresh_due=due,
+        )
+
+    def _measure(self, batch: same_batch.Batch, state: AdSGDState, params: Tree) -> Secant:
         def measure() -> Secant:
             # Before the first step there is no previous point, so Δx = 0.
             prev_params = trees.where(state.count > 0, state.prev_params, params)
@@ -76,29 +112,7 @@ class AdSGD(Method):
             return batch.secant(params, prev_params, self.axis_name)
 
         unmeasured = same_batch.unmeasured(state.stepsize.dtype)
-        secant = batch.if_refreshing(state.refresh_due, self.refresh_every, measure, unmeasured)
-        state = self._adapt(state, secant, trees.epsilon(params))
-
-        direction = trees.combine((1, grads))
-        if self.weight_decay is not None:
-            direction = trees.combine(
-                (1, direction), (cast(self.weight_decay, state.theta), params)
-            )
-        if self.momentum is not None:
-            beta = cast(self.momentum, state.theta)
-            direction = trees.combine((beta, state.velocity), (1 - beta, direction))
-        multiplier = same_batch.multiplier_at(self.multiplier, state.count, state.theta)
-        step = trees.combine((-state.stepsize * multiplier, direction))
-
-        count = optax.safe_increment(state.count)
-        due = same_batch.is_due(count, self.refresh_every)
-        prev_params = trees.where(due, params, state.prev_params)
-        return trees.cast_like(step, params), state._replace(
-            count=count,
-            prev_params=prev_params,
-            velocity=None if self.momentum is None else direction,
-            refresh_due=due,
-        )
+        return batch.if_refreshing(state.refresh_due, self.refresh_every, measure, unmeasured)
 
     def _extended(self, params: Tree, prev_params: Tree) -> Tree:
         back = trees.subtract(prev_params, params)
@@ -107,33 +121,35 @@ class AdSGD(Method):
         farther = trees.combine((1, prev_params), (missing, unit(back, distance)))
         return trees.cast_like(farther, params)
 
-    def _adapt(self, state: AdSGDState, secant: Secant, eps: float) -> AdSGDState:
-        """Applies the rule to the smoothed curvature, on every step, refreshed or not."""
-        measured = secant.curved
-        measured_at, like = jnp.where(measured, state.count, state.measured_at), state.curvature
-        share = same_batch.share_of_time(measured_at, state.measured_at, like)
-        weight = jnp.maximum(share, 1 - cast(self.smoothing, like))
+    def _smoothed(self, state: AdSGDState, secant: Secant) -> tuple[AdSGDState, Secant]:
+        """Updates the mean of L, and gives a secant that shows it, refreshed or not."""
+        measured, old = secant.curved, state.curvature
+        measured_at = jnp.where(measured, state.count, state.measured_at)
+        # In a mean over time, a measurement stands for all the steps since the last.
+        share = cast(measured_at - state.measured_at, old) / cast(jnp.maximum(measured_at, 1), old)
+        weight = jnp.maximum(share, 1 - cast(self.smoothing, old))
         latest = representable(divide(secant.grad_change, secant.distance))
-        curvature = jnp.where(measured, (1 - weight) * state.curvature + weight * latest, like)
+        curvature = jnp.where(measured, (1 - weight) * old + weight * latest, old)
 
         # A step too short to move anything is the shared safeguards' business; otherwise
         # the rule sees a unit step along which the gradient changed by the estimate.
         stalled = ~secant.moved & (secant.grad_norm > 0) & (state.count > 0)
         flat = secant.moved & ~measured
         known = (measured_at > 0) & ~stalled & ~flat
-        seen = secant._replace(
+        return state._replace(curvature=curvature, measured_at=measured_at), secant._replace(
             distance=jnp.where(known, 1, secant.distance),
             grad_change=jnp.where(known, curvature, 0),
         )
-        points = jnp.where(state.count == 0, 0, jnp.where(state.measured_at == 0, 1, 2))
-        lam, theta = stepsize.next_stepsize(
-            _rules.stochastic(cast(self.alpha, like), cast(self.growth, like)),
-            seen, state.stepsize, state.theta, points,
-            init_stepsize=self.init_stepsize, eps=eps,
-        )  # fmt: skip
-        return state._replace(
-            stepsize=lam, theta=theta, curvature=curvature, measured_at=measured_at
-        )
+
+    def _direction(self, grads: Tree, state: AdSGDState, params: Tree) -> Tree:
+        """The gradient, with weight decay and momentum if they were asked for."""
+        terms: list[tuple[Any, Tree]] = [(1, grads)]
+        if self.weight_decay is not None:
+            terms.append((cast(self.weight_decay, state.theta), params))
+        if self.momentum is None:
+            return trees.combine(*terms)
+        beta = cast(self.momentum, state.theta)
+        return trees.combine((beta, state.velocity), (1 - beta, trees.combine(*terms)))
 
 
 def adsgd(

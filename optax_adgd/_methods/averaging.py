@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature.stepsize import AdGDState, Secant
+from optax_adgd._curvature.safeguards import Safeguards
+from optax_adgd._curvature.secant import Secant
+from optax_adgd._curvature.stepsize import AdGDState
+from optax_adgd._methods import fallback
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._rules import Scalar
 
 
 class AveragedState(NamedTuple):
@@ -26,13 +28,18 @@ def init(inner: AdGDState, params: Tree) -> AveragedState:
 
 
 def update(
-    state: AveragedState, new: AdGDState, point: Tree, secant: Secant, beta: Scalar, skip: int
+    state: AveragedState, new: AdGDState, params: Tree, secant: Secant, guards: Safeguards
 ) -> AveragedState:
     """``S_k x̂_k = S_{k-1} x̂_{k-1} + λ_k x_k + β λ_k θ_k (x_k - x_{k-1})``.
 
-    The average begins after ``skip`` points, and again after a retreat, which
-    changes a stepsize that it has already used.
+    The average begins again after a retreat, which changes a stepsize that it has already used.
+    On noisy gradients β = 0, which makes it a plain weighted mean.
     """
+    noisy = fallback.is_active(new)
+    point = trees.where(noisy, params, new.prev_params)
+    beta = cast(jnp.where(noisy, 0, 1 / guards.rule.offset), new.theta)
+    # The tiny probe step is left out: it would give x¹ almost all the weight.
+    skip = 2 if guards.init_stepsize is None else 1
     begins = state.weight == 0
     lead = beta * new.theta
     weight = representable(state.weight + new.stepsize * jnp.where(begins, 1 + lead, 1))

@@ -88,17 +88,3 @@ def check_count(name: str, value: Any, least: int) -> int:
         )
     check_number(name, value, lambda n: n >= least and n == int(n), f"a whole number ≥ {least}")
     return int(np.real(value))
-
-
-def published(state: Any, name: str) -> list[Any]:
-    """The fields called ``name`` in the states of this package that ``state`` holds.
-
-    Unlike ``optax.tree.get``, it allows several, and no parameter's name can match.
-    """
-
-    def has_field(node: Any) -> bool:
-        ours = type(node).__module__.startswith("optax_adgd.")
-        return ours and name in getattr(node, "_fields", ())
-
-    nodes = jax.tree.leaves(state, is_leaf=has_field)
-    return [getattr(node, name) for node in nodes if has_field(node)]

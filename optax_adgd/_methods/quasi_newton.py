@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd import _rules
-from optax_adgd._curvature import damping, decrease, stepsize
+from optax_adgd._curvature import damping, decrease, safeguards, stepsize
 from optax_adgd._curvature.memory import Memory
 from optax_adgd._curvature.model import Lesson, Pair
-from optax_adgd._curvature.stepsize import AdGDState, Secant
+from optax_adgd._curvature.secant import Point, Secant
+from optax_adgd._curvature.standing import Standing
+from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, size_terms, sums
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
@@ -30,6 +32,7 @@ _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not posit
 _STEADY = 16.0  # a slope this many times its last change is not noise
 _CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
 _ONTO = 1.0001  # of the way to a bound, so that rounding does not stop short of it
+SHORT_STEP = 0.25  # the power of ε up to which a relative step is taken to be quadratic
 _MAX_REJECTIONS = 6  # in a row, after which the model has failed
 
 
@@ -43,11 +46,8 @@ class AdQNState(NamedTuple):
     rejections: jax.Array  # trials rejected in a row; 0 if the last one was accepted
     disputes: jax.Array  # see ``decrease.judge``
 
-
-class Point(NamedTuple):
-    params: Tree
-    value: jax.Array
-    grads: Tree
+    def adgd_standing(self) -> Standing:
+        return self.inner.adgd_standing()._replace(rejections=self.rejections)
 
 
 class Setting(NamedTuple):
@@ -157,7 +157,7 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     """Accepts a trial by sufficient decrease, and sizes the next."""
     line, has_model = trial.line, state.memory.pairs > 0
     # Over a long step of our own, a rise of the value is no noise.
-    disputable = setting.chained | (trial.length < setting.eps**0.25)
+    disputable = setting.chained | (trial.length < setting.eps**SHORT_STEP)
     passed, disputes = decrease.judge(line, state.disputes, disputable)
     # No gradient step of ours points uphill: something else in a chain moved the parameters.
     uphill = trial.tried & (line.slope >= 0) & setting.chained
@@ -170,7 +170,7 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     # Whatever a chain makes of AdGD's step, that is taken in full.
     longest = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, longest)
     retreat = decrease.shrink(line) * trial.length
-    retreat = jnp.where(trial.tried, retreat, stepsize.RETREAT * state.length)
+    retreat = jnp.where(trial.tried, retreat, safeguards.RETREAT * state.length)
     # Over the short first step, the values add nothing to the curvature but their noise.
     correction = decrease.end_curvature(line, disputes) - line.bend
     correction = jnp.where(trial.convex & (state.inner.points > 1), correction, 0)
@@ -228,16 +228,14 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     theta = jnp.where(verdict.accepted & trial.tried, ratio, old.theta)
     # On noise it stands still only now and then, so only a fixed loss at rest outweighs that.
     fades = ~trial.secant.moved
-    inner = stepsize.record(
-        old, trial.secant, point.params, point.grads, lam, theta, verdict.accepted, fades
-    )
+    inner = stepsize.record(old, point, trial.secant, verdict.accepted, fades)
     # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
     what = verdict.store, verdict.stiffen, verdict.own_step, verdict.failed
     lesson = Lesson(*what, lam, conjugate=not setting.chained, typical=setting.typical)
     model = state.memory.learn(trial.pair, lesson, setting.axis_name)
     value = decrease.as_value(trial.point.value, state.prev_value)
     return AdQNState(
-        inner=inner,
+        inner=inner._replace(stepsize=lam, theta=theta),
         memory=model,
         prev_value=jnp.where(verdict.accepted, value, state.prev_value),
         length=state.length,
@@ -267,9 +265,9 @@ def _fallback_stepsize(
 ) -> jax.Array:
     """Rejected trials do not count: the curvature of a far-off cliff says nothing about here."""
     secant = trial.secant
-    first = stepsize.probe_stepsize(secant, setting.eps)
+    first = safeguards.probe_stepsize(secant, setting.eps)
     if setting.init_stepsize is not None:
-        first = stepsize.cast(setting.init_stepsize, first)
+        first = cast(setting.init_stepsize, first)
     bound = divide(secant.distance, secant.grad_change) / 2
     # The paper's θ₀ = ∞ lets the first measurement set λ freely.
     unbounded = (old.points == 1) & secant.curved

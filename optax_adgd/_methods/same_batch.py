@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._curvature import stepsize
-from optax_adgd._curvature.stepsize import Secant, cast
+from optax_adgd._curvature.secant import Needs, Point, Secant, measure
 from optax_adgd._methods.base import check_number
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.scalars import cast
 from optax_adgd._numerics.trees import AxisName, Tree
 
 T = TypeVar("T")
@@ -40,18 +40,17 @@ class Batch(NamedTuple):
 
     def secant(self, params: Tree, other: Tree, axis_name: AxisName) -> Secant:
         # Not the update's own gradient: a chain may have clipped, decayed or accumulated that.
-        # Outside a cond, XLA computes a gradient that the caller also takes only once.
-        here, there = (_gradient(self.grad_fn, x, self.all_params) for x in (params, other))
-        return stepsize.measure(params, other, here, there, sizes_needed=True, axis_name=axis_name)
+        at = lambda x: Point(x, None, _gradient(self.grad_fn, x, self.all_params))
+        return measure(at(params), at(other), Needs(), axis_name)
 
     def if_refreshing(
-        self, due: jax.Array, every: Any, measure: Callable[[], T], otherwise: T
+        self, due: jax.Array, every: Any, refreshed: Callable[[], T], otherwise: T
     ) -> T:
         if self.refresh is False:
             return otherwise
         if self.refresh is True or (isinstance(every, int) and every == 1):
-            return measure()
-        return jax.lax.cond(due, measure, lambda: otherwise)
+            return refreshed()
+        return jax.lax.cond(due, refreshed, lambda: otherwise)
 
 
 def batch_of(name: str, extra: dict[str, Any]) -> Batch:
@@ -82,11 +81,6 @@ def unmeasured(dtype: Any) -> Secant:
 def is_due(count: jax.Array, every: Any) -> jax.Array:
     """From the count alone, so that under vmap over seeds the cond stays a real branch."""
     return (count < WARMUP) | (count % jnp.asarray(every).real.astype(count.dtype) == 0)
-
-
-def share_of_time(now: jax.Array, before: jax.Array, like: jax.Array) -> jax.Array:
-    """In a mean over time, a measurement stands for all the steps since the last."""
-    return cast(now - before, like) / cast(jnp.maximum(now, 1), like)
 
 
 def multiplier_at(multiplier: Any, count: jax.Array, like: jax.Array) -> jax.Array:

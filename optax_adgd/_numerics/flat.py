@@ -12,7 +12,7 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import is_small
 from optax_adgd._numerics.trees import Tree
 
-_LONGEST_FUSED = 12
+_LONGEST_FUSED = 12  # entries; see ``product``
 
 
 def _reals(leaf: jax.Array) -> int:

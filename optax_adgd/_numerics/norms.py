@@ -14,6 +14,7 @@ from optax_adgd._numerics.trees import AxisName, Tree
 # Below this many elements, launching a kernel costs more than its pass over memory.
 _SMALL = 4096
 _TINY = 128  # below this many, a second kernel costs more than vectorising a sum gains
+_SIZEABLE = 1e-6  # beside such a gradient, underflow takes less from Δg than rounding does
 SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
 _FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
 
@@ -102,8 +103,7 @@ def secant_norms(
 
     def carefully() -> jax.Array:
         sizes = norms(step.left, change.left, axis_name=axis_name)
-        # Beside a sizeable gradient, what underflow takes from Δg is less than its rounding.
-        negligible = jnp.array([False, True]) & (scale > 1) & (sizes[1] > 1e-6)
+        negligible = jnp.array([False, True]) & (scale > 1) & (sizes[1] > _SIZEABLE)
         changes = _rescaled((step, change), plain, jnp.where(negligible, 1, scale), axis_name)
         return jnp.concatenate([changes, sizes])
 
@@ -203,6 +203,16 @@ def sums(*terms: Tree, axis_name: AxisName = None) -> jax.Array:
     rows = list(zip(*map(jax.tree.leaves, terms), strict=True))
     parts = [sum_each([leaf.astype(dtype) for leaf in row], len(rows) > 1) for row in rows]
     return total(parts or [jnp.zeros(len(terms), dtype)], axis_name)
+
+
+def count_entries(tree: Tree, axis_name: AxisName = None) -> jax.Array:
+    """Over all the devices of ``axis_name``, as a float."""
+    # An empty sum is 0, and varies over the devices as its leaf does.
+    dtype = trees.scalar_dtype(tree)
+    counts = [
+        leaf.real[None][:0].sum(dtype=dtype) + float(leaf.size) for leaf in jax.tree.leaves(tree)
+    ]
+    return total(counts or [jnp.zeros((), dtype)], axis_name)
 
 
 def products(left: Tree, right: Tree) -> Tree:

@@ -26,6 +26,18 @@ def representable(number: jax.Array) -> jax.Array:
     return jnp.clip(number, tiny, 1 / tiny)
 
 
+def cast(hyperparameter: Any, like: jax.Array) -> jax.Array:
+    """A hyperparameter, which may arrive traced in any dtype, in the dtype of ``like``."""
+    return jnp.asarray(hyperparameter).real.astype(like.dtype)
+
+
+def first_match(*cases: tuple[jax.Array, Any], otherwise: jax.Array) -> jax.Array:
+    """An if-elif-else of ``(condition, value)`` pairs. ``jnp.select`` would add a reduction."""
+    for condition, value in reversed(cases):
+        otherwise = jnp.where(condition, value, otherwise)
+    return otherwise
+
+
 def power_of_two(number: jax.Array) -> jax.Array:
     """The largest power of two that is at most a positive ``number``."""
     digits = jnp.finfo(number.dtype).nmant

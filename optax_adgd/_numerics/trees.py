@@ -79,6 +79,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, like)
 
 
+def as_stored(tree: Tree) -> Tree:
+    """Keeps the rounding of a cast to half precision. XLA drops one that is cast back at once."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
     """``new`` or ``old``, in the dtypes of ``old``."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), cast_like(new, old), old)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._methods.quasi_newton import SHORT_STEP
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.trees import Tree
@@ -12,8 +13,11 @@ from optax_adgd._rules import Scalar
 
 # A minimum at exactly 0 has no size of its own, and is resolved to this share of the start.
 _VANISHED = 1e-6
-
-
+_DIGITS, _DOUBLE_DIGITS = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
+_FEWEST_ULPS = 4  # to aim for, in half precision
+_NUDGE = 0.77  # the power of ε that is 40 ulps in float32
+_VISIBLE = 2 / 3  # and 200 ulps
+_SLACK = 0.25  # of √ε; a gain of under 1e-4 of the loss in float32
 _ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
 _CRUDE = 100.0  # times the error aimed for; what a first-order method can be asked
 
@@ -35,9 +39,13 @@ class Accuracy(NamedTuple):
     first_order: bool = False  # for methods with no model, which pay dearly for each digit
 
     @property
+    def _is_double(self) -> bool:
+        return self.eps < float(jnp.finfo(jnp.float32).eps)
+
+    @property
     def digits(self) -> float:
         """The relative error in each parameter that a solve aims for."""
-        return max(1e-5, 4 * self.eps) if self.eps > 1e-10 else 1e-8
+        return _DOUBLE_DIGITS if self._is_double else max(_DIGITS, _FEWEST_ULPS * self.eps)
 
     @property
     def nearby(self) -> float:
@@ -47,17 +55,17 @@ class Accuracy(NamedTuple):
     @property
     def reach(self) -> float:
         """The longest relative step over which the loss is taken to be quadratic."""
-        return self.eps**0.25
+        return self.eps**SHORT_STEP
 
     @property
     def nudge(self) -> float:
         """The shortest relative change of a parameter that stands well clear of rounding."""
-        return self.eps**0.77  # 40 ulps in float32
+        return self.eps**_NUDGE
 
     @property
     def visible(self) -> float:
         """The same for the loss."""
-        return self.eps ** (2 / 3)
+        return self.eps**_VISIBLE
 
     def aim(self, value: jax.Array, rounding: jax.Array) -> Newton:
         """The largest Newton step that is a success at once."""
@@ -79,7 +87,7 @@ class Accuracy(NamedTuple):
 
     def slack(self, value: Scalar, rounding: Scalar) -> jax.Array:
         """A gain that is not worth a failure."""
-        return self.eps**0.5 / 4 * jnp.abs(value) + _ROUNDINGS * rounding
+        return _SLACK * self.eps**0.5 * jnp.abs(value) + _ROUNDINGS * rounding
 
     def _cost(self, multiple: float, rounding: jax.Array) -> jax.Array:
         """Of a ``multiple`` of the error aimed for, in every parameter."""
@@ -87,7 +95,7 @@ class Accuracy(NamedTuple):
 
     def magnitudes(self, params: Tree, origin: Tree) -> Tree:
         """The numbers whose last digit is each parameter's rounding error."""
-        share = _VANISHED if self.eps > 1e-10 else 1.0
+        share = 1.0 if self._is_double else _VANISHED
         return jax.tree.map(lambda x, x0: jnp.abs(x) + share * jnp.abs(x0), params, origin)
 
 

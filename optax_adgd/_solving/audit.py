@@ -11,9 +11,10 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import dense, memory
 from optax_adgd._curvature.model import Lesson
+from optax_adgd._curvature.secant import Point
 from optax_adgd._methods import quasi_newton
-from optax_adgd._methods.adprox import Prox
-from optax_adgd._methods.quasi_newton import Point, Setting
+from optax_adgd._methods.operators import Prox
+from optax_adgd._methods.quasi_newton import Setting
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide

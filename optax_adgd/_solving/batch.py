@@ -6,18 +6,21 @@ from typing import Any
 import jax
 import optax
 
-from optax_adgd._methods.adprox import Prox
 from optax_adgd._methods.base import check_count
+from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
 from optax_adgd._rules import Scalar
-from optax_adgd._solving import devices as placement
 from optax_adgd._solving import lanes as scheduling
 from optax_adgd._solving import rows
 from optax_adgd._solving.inputs import MAX_STEPS, Options, gather
 from optax_adgd._solving.launch import launch
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.solution import Solution
+from optax_adgd._staging import devices as placement
 
+_LANES, _SHARED_LANES = 32, 64  # on a CPU, more are no faster
+_MUCH_SHARED = 100  # entries of shared data for each parameter
+_FEWEST_LANES = 4  # fewer do not fill a vector register
 _MOST_PARAMETERS = 1 << 21  # over all lanes; a quasi-Newton state is 35 times that
 _ACCELERATOR_LANES = 1024  # a guess: only CPUs were measured
 
@@ -75,8 +78,8 @@ def _default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
     # On a CPU, more lanes pay only by turning products with shared data into matrix products.
     shared = trees.size(problem.arrays) - trees.size(rows.queue(problem.arrays))
     # Refilling needs a queue, so the lanes are a fraction of the batch.
-    share = max(rows.count(problem) // len(devices) // 2, 4)
-    return min(64 if shared > 100 * size else 32, share, fit_in_memory)
+    share = max(rows.count(problem) // len(devices) // 2, _FEWEST_LANES)
+    return min(_SHARED_LANES if shared > _MUCH_SHARED * size else _LANES, share, fit_in_memory)
 
 
 def _solve_all(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:

@@ -20,7 +20,9 @@ from optax_adgd._solving.site import Site
 
 _STEPS = 10  # of each kind, or as many as there are parameters
 _UNMOVED_WEIGHT = 1e3  # saves the search about ten steps
-KRYLOV_STEPS = 2 * _STEPS
+KRYLOV_STEPS = 2 * _STEPS  # of both kinds
+_MARGIN = 30.0  # a probe is then four Newton steps long, so the slope must turn
+_WIDE_MARGIN = 1e4  # where a few probes must move every entry
 
 
 class Stage(NamedTuple):
@@ -83,8 +85,8 @@ class Krylov(NamedTuple):
 
 
 def margin(directions: Columns | Krylov, first_order: bool) -> float:
-    """A probe's energy over the Newton step's gain. A few probes must move every entry."""
-    return 30.0 if isinstance(directions, Columns) and not first_order else 1e4
+    """A probe's energy over the Newton step's gain."""
+    return _MARGIN if isinstance(directions, Columns) and not first_order else _WIDE_MARGIN
 
 
 def _seed(diagonal: jax.Array, x: jax.Array, start: jax.Array) -> jax.Array:

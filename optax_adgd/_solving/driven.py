@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import dense, memory
+from optax_adgd._curvature.secant import Point
 from optax_adgd._methods import box, quasi_newton
 from optax_adgd._methods.bounds import Bounds
-from optax_adgd._methods.quasi_newton import AdQNState, Point, Setting, Trial, Verdict
+from optax_adgd._methods.quasi_newton import AdQNState, Setting, Trial, Verdict
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import norms
 from optax_adgd._numerics.scalars import together
@@ -111,8 +112,7 @@ class Driven:
         setting = Setting(self._eps, bounds, self._options.init_stepsize, scaled=True)
         if state.chart.random_norm is None:
             # Else the path would depend on where each start lies between two powers of two.
-            typical = trees.sizes(state.chart.origin)
-            return setting._replace(typical=trees.where(state.plain, _ones(typical), typical))
+            return setting._replace(typical=state.chart.typical(state.plain))
         if isinstance(state.driver.memory, dense.Dense):
             return setting
         exempt = state.plain if state.check is None else state.plain | state.check.active
@@ -130,10 +130,6 @@ def _in_plain_units(state: State, when: jax.Array) -> State:
         progress=state.progress.afresh(when),
         plain=state.plain | when,
     )
-
-
-def _ones(like: Tree) -> Tree:
-    return jax.tree.map(jnp.ones_like, like)
 
 
 def _motion(trial: Trial, setting: Setting) -> Motion:

@@ -20,7 +20,7 @@ class History(NamedTuple):
     stepsize: jax.Array | None  # None if the method has no AdGD stepsize
 
 
-_UNUSED = 2**31 - 1
+_UNUSED = 2**31 - 1  # later than any step
 
 
 def init(entry: History, size: int) -> History:

@@ -8,9 +8,10 @@ import numpy as np
 import optax
 
 from optax_adgd._methods import box
-from optax_adgd._methods.adprox import Prox, adprox, prox_of, with_prox
+from optax_adgd._methods.adprox import adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import bare, check_count, check_number
+from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving import models, rows

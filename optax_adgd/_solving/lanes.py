@@ -18,8 +18,8 @@ from optax_adgd._numerics.scalars import in_lanes, packing
 from optax_adgd._solving import loop
 from optax_adgd._solving.loop import Summary
 from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.progress import Bar
 from optax_adgd._solving.solution import RUNNING, Solution
+from optax_adgd._staging.progress import Bar
 
 Row = list[jax.Array]  # one problem's share of the batched inputs
 

@@ -14,10 +14,10 @@ from optax_adgd._solving import history, restarts, stationarity, stopping
 from optax_adgd._solving.driven import Driven
 from optax_adgd._solving.history import History
 from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.progress import Bar
 from optax_adgd._solving.solution import RUNNING, Restart, Solution
 from optax_adgd._solving.stepper import Evaluation, Stepper
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
+from optax_adgd._staging.progress import Bar
 
 
 class Reading(NamedTuple):

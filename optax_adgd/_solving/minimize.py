@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import optax
 
-from optax_adgd._methods.adprox import Prox
+from optax_adgd._methods.operators import Prox
 from optax_adgd._rules import Scalar
 from optax_adgd._solving import loop
 from optax_adgd._solving.inputs import MAX_STEPS, Options, gather

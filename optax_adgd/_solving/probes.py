@@ -24,7 +24,9 @@ from optax_adgd._solving.walk import CLEARLY
 
 NUDGE = -1  # the index of the first probe
 _MISFIT = 16.0  # a probe whose energy is off by more than this factor is made again
-_MAX_RETRIES = 3
+_MAX_RETRIES = 3  # of a probe; on a quadratic, one finds the length
+_FULL_LENGTH = 0.25  # of the longest probe; a longer one cannot be stretched to any use
+_ULPS = 4  # of error in each term of a probe's energy
 _SHORTEN = 1 / 64  # a probe that left the domain
 _LEFTOVER = 16.0  # what a probe keeps of stiffer directions, in roundings of the parameters
 _DOWNHILL = 16.0  # the Newton step along a straight slope, in probes
@@ -163,7 +165,7 @@ def _refit(old: Probes, trial: Trial, accuracy: Accuracy) -> tuple[jax.Array, ja
     curvature, finite = trial.pair.curvature, trial.secant.finite
     energy, reach = old.scales.energy, old.sizing.reach
     too_long = (curvature > _MISFIT * energy) & (energy > 0)
-    too_short = (_MISFIT * curvature < energy) & (reach < accuracy.reach / 4)
+    too_short = (_MISFIT * curvature < energy) & (reach < accuracy.reach * _FULL_LENGTH)
     # A bound may have held the probe back, and leave room on the other side.
     blocked = ~trial.tried & (old.sizing.retries == 0)
     factor = jnp.minimum(jnp.sqrt(divide(energy, curvature)), divide(accuracy.reach, reach))
@@ -176,9 +178,9 @@ def _shape(old: Probes, trial: Trial, site: Site) -> _Shape:
     curvature, slope, energy = trial.pair.curvature, jnp.abs(trial.line.slope), old.scales.energy
     force = inner(trees.absolute(trial.pair.step), old.scales.stiffness)
     # The errors of the probe's energy: those of a sum of squares, and those of any loss.
-    from_params = 4 * eps**2 * force / representable(reach)
+    from_params = _ULPS * eps**2 * force / representable(reach)
     noise = from_params + eps * jnp.sqrt(value) * jnp.sqrt(reach * force)
-    at_worst = 4 * eps * (reach * value + force) + energy / _MISFIT**3
+    at_worst = _ULPS * eps * (reach * value + force) + energy / _MISFIT**3
 
     flat = (curvature <= noise + _LEFTOVER * from_params) & (slope <= noise + from_params)
     # A flat direction is given enough curvature to keep steps out of it.
@@ -189,7 +191,7 @@ def _shape(old: Probes, trial: Trial, site: Site) -> _Shape:
     pinned = convex & (slope * reach <= site.accuracy.digits * curvature)
     return _Shape(
         convex=convex,
-        flat=flat & (reach >= site.accuracy.reach / 4),
+        flat=flat & (reach >= site.accuracy.reach * _FULL_LENGTH),
         negative=curvature < -at_worst,
         shallow=(weak & ~pinned) | (curvature <= _LEFTOVER * noise),
         stand_in=representable(jnp.where(flat, firm, jnp.maximum(noise, slope / _DOWNHILL))),

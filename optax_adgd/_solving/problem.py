@@ -7,9 +7,10 @@ import jax
 import optax
 
 from optax_adgd._methods import box
-from optax_adgd._methods.adprox import AdProx, Prox, with_prox
+from optax_adgd._methods.adprox import AdProx, with_prox
 from optax_adgd._methods.adqn import SLOTS, AdQN
 from optax_adgd._methods.base import bare
+from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.solution import Restart
 from optax_adgd._solving.stopping import Limits

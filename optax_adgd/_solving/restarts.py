@@ -11,6 +11,8 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.problem import Problem
 
+_SAME_ULPS = 100  # two programs may round one loss differently
+
 
 def origin(problem: Problem, params: Tree) -> Tree:
     """The point whose magnitudes give the units. All zeros stand for the caller's own units."""
@@ -53,6 +55,6 @@ def initial_residual(problem: Problem, value: jax.Array, residual: jax.Array) ->
     restart, before = problem.start.restart, problem.start.prev_value
     if restart is None or before is None:
         return residual
-    same = jnp.isclose(value, before.astype(value.dtype), 100 * trees.epsilon(value), 0)
+    same = jnp.isclose(value, before.astype(value.dtype), _SAME_ULPS * trees.epsilon(value), 0)
     kept = jnp.where(same, restart.initial_residual, 0).astype(residual.dtype)
     return jnp.maximum(kept, residual)

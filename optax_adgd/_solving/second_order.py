@@ -14,6 +14,7 @@ from optax_adgd._numerics.trees import Tree
 
 Loss = Callable[[Any, Tree], jax.Array]  # of its data and the parameters
 _DATA, _PARAMS = range(2)
+_NEGLIGIBLE = 0.25  # the power of ε below which a parameter vanishes beside the largest
 
 
 def of(
@@ -39,7 +40,7 @@ def _by_differences(loss: Loss, argnums: Any, data: Any, x: Tree, v: Tree) -> An
     """Central differences, over a step that changes no parameter by more than ∛ε of its size."""
     sizes = trees.absolute(x)
     # A parameter that vanishes beside the others may be a rounded 0, and has no size of its own.
-    least = jnp.where(largest(sizes) > 0, trees.epsilon(x) ** 0.25 * largest(sizes), 1)
+    least = jnp.where(largest(sizes) > 0, trees.epsilon(x) ** _NEGLIGIBLE * largest(sizes), 1)
     sizes = jax.tree.map(lambda size: jnp.maximum(size, least), sizes)
     reach = largest(trees.divide_each(trees.absolute(v), sizes))
     step = trees.epsilon(x) ** (1 / 3) / representable(jnp.where(reach > 0, reach, 1))

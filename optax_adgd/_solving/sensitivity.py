@@ -22,7 +22,11 @@ from optax_adgd._staging import closures, programs
 Linear = Callable[[Tree], Tree]
 Proximal = Callable[[Any, Tree, jax.Array], Tree]  # of its data, a point and a stepsize
 
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # rounds of CG: two reach rounding level, and the third is spare
+_ROUND = 0.25  # of √ε; the share of its residual that a round aims to leave
+_FLOOR_ULPS = 10  # a smaller residual is rounding
+_STEPS_EACH, _STEPS = 20, 100  # for each unknown, and besides; rounding spoils CG's bound of one
+_SOLVED = 1 / 3  # the power of ε of the largest residual that gives an answer
 
 
 class Sensitivity:
@@ -114,8 +118,9 @@ def _conjugate_gradients(operator: Linear, right: Tree) -> Tree:
     # aims well short of that, and is kept only if it helps.
     def refine(_: int, best: tuple[Tree, Tree, jax.Array]) -> tuple[Tree, Tree, jax.Array]:
         guess, rest, error = best
-        limit = 20 * trees.size(right) + 100
-        step, _ = cg(lambda v: operator(v), rest, tol=eps**0.5 / 4, atol=10 * eps, maxiter=limit)
+        limit = _STEPS_EACH * trees.size(right) + _STEPS
+        tolerances = {"tol": _ROUND * eps**0.5, "atol": _FLOOR_ULPS * eps}
+        step, _ = cg(lambda v: operator(v), rest, maxiter=limit, **tolerances)
         guess = trees.combine((1, guess), (1, step))
         rest = trees.subtract(unit, operator(guess))
         new_error = norms(rest)[0]
@@ -123,4 +128,4 @@ def _conjugate_gradients(operator: Linear, right: Tree) -> Tree:
 
     nothing = (trees.zeros(right), unit, jnp.sign(size))
     answer, _, error = jax.lax.fori_loop(0, _REFINEMENTS, refine, nothing)
-    return nan_unless(error <= eps ** (1 / 3), trees.combine((size, answer)))
+    return nan_unless(error <= eps**_SOLVED, trees.combine((size, answer)))

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._methods.adprox import Prox, apply_prox
+from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import norms
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide
 
-_MAX_SHORTENINGS = 64
+_TOO_LONG = 10  # times the length aimed for
+_MAX_SHORTENINGS = 64  # each is tenfold at least, so this ends only a faulty prox's search
 
 
 def feasible(prox: Prox, params: Tree) -> Tree:
@@ -46,9 +47,9 @@ def initial_residual(prox: Prox, params: Tree, grads: Tree) -> jax.Array:
     # Starts from a stand-in measurement whose step is too long.
     slowest = jnp.where(grad_norm > 0, grad_norm, float(jnp.finfo(length.dtype).tiny) ** 0.5)
     mapping, stepsize, _ = jax.lax.while_loop(
-        lambda last: (last[0] * last[1] > 10 * length) & (last[2] < _MAX_SHORTENINGS),
+        lambda last: (last[0] * last[1] > _TOO_LONG * length) & (last[2] < _MAX_SHORTENINGS),
         lambda last: (*measure(last[0]), last[2] + 1),
-        (slowest, 100 * length / slowest, 0),
+        (slowest, _TOO_LONG**2 * length / slowest, 0),
     )
     hidden = jnp.where(grad_norm > 0, rounding_floor(params_norm, stepsize, eps), 0)
     return jnp.maximum(mapping, hidden)

@@ -9,8 +9,10 @@ from optax_adgd._solving.solution import RUNNING, Status
 from optax_adgd._solving.stepper import Evaluation, Report
 
 _MAX_NON_FINITE = 64  # in a row; by then a retreat has shrunk the step by 1e-38
-_SHORT_ULPS = 100
-_PATIENCE = 20  # idle steps, plus one for every 64 steps so far, that make a stall
+_SHORT_ULPS = 100  # a shorter step is within reach of rounding
+_CLEAR_FALL = 0.9  # of the residual; noise alone sets smaller records for ever
+_PATIENCE = 20  # idle steps that make a stall,
+_PATIENCE_DOUBLINGS = 6  # plus one for every 2⁶ steps so far, since slow solves pause for longer
 
 
 class Limits(NamedTuple):
@@ -50,7 +52,7 @@ class Progress(NamedTuple):
     def after(self, value: jax.Array, report: Report, motion: Motion, idles: Any) -> "Progress":
         """Creeping by an ulp a step is not progress, unless the residual clearly falls."""
         value = jnp.where(report.accepted, value.astype(self.best_value.dtype), self.best_value)
-        to_beat = jnp.where(motion.creeps, 0.9 * self.best_residual, self.best_residual)
+        to_beat = jnp.where(motion.creeps, _CLEAR_FALL * self.best_residual, self.best_residual)
         lower = report.accepted & (report.residual < to_beat)
         progress = lower | ((value < self.best_value) & ~motion.creeps)
         return Progress(
@@ -61,7 +63,7 @@ class Progress(NamedTuple):
 
     def overdue(self, count: jax.Array) -> jax.Array:
         """The idle steps beyond a stall."""
-        return self.idle - _PATIENCE - (count >> 6)
+        return self.idle - _PATIENCE - (count >> _PATIENCE_DOUBLINGS)
 
     def afresh(self, condition: jax.Array) -> "Progress":
         return self._replace(idle=jnp.where(condition, 0, self.idle))

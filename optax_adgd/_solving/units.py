@@ -82,6 +82,10 @@ class Chart(NamedTuple):
         origin = trees.where(plain, trees.multiply_each(self.origin, self.units), self.origin)
         return Chart(units, origin, self.random_norm, self.order)
 
+    def typical(self, plain: jax.Array) -> Tree:
+        """Each parameter's size at the start, from 1 to 2; or 1 in the caller's own units."""
+        return jax.tree.map(lambda size: jnp.where(plain, 1, size), trees.sizes(self.origin))
+
     def shaped(self, tree: Tree) -> Tree:
         """A tree like the parameters, laid out like the working coordinates."""
         if trees.layout(tree) == trees.layout(self.units):
@@ -104,7 +108,7 @@ class Chart(NamedTuple):
         """The nearest position that parameters of a narrower dtype can hold."""
         if trees.epsilon(like) == trees.epsilon(position):
             return position
-        return self.position(jax.lax.optimization_barrier(self.params(position, like)))
+        return self.position(trees.as_stored(self.params(position, like)))
 
 
 def chart_of(start: Tree) -> Chart:

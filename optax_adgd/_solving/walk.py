@@ -14,8 +14,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.site import Site
 
-_STEPS = 16
-_EXPANSION = 8.0
+_STEPS = 16  # enough to cross 33 decades, or to find an edge and bisect it
+_EXPANSION = 8.0  # of the step, at first
+_UNDERFLOWING = 2 / 3  # the power of the smallest number below which a slope is about to vanish
 CLEARLY = 4.0  # probes must change a gradient entry by this many times its size
 
 
@@ -42,7 +43,7 @@ def init(dtype: Any) -> Walk:
 
 def faint(site: Site) -> jax.Array:
     """A slope that no value could ever show, or that is on its way to underflow."""
-    underflows = float(jnp.finfo(site.value.dtype).tiny) ** (2 / 3)
+    underflows = float(jnp.finfo(site.value.dtype).tiny) ** _UNDERFLOWING
     return jnp.maximum(site.accuracy.eps**2 * jnp.abs(site.value), underflows)
 
 

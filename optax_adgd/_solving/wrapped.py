@@ -1,9 +1,4 @@
-"""Stepping with any Optax transformation.
-
-Of a method's state it reads only these fields, where they exist: ``stepsize``;
-``rejections``, which is 0 if the method accepted the point it was just given; and, of a
-proximal method, ``next_params`` with the penalty's ``subgradient`` there.
-"""
+"""Stepping with any Optax transformation. Of its state, only the ``Standing`` is read."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._methods.base import published
+from optax_adgd._curvature.standing import ProximalStep, standings
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import when
 from optax_adgd._numerics.norms import Difference, norms
@@ -48,7 +43,11 @@ class State(NamedTuple):
 
 
 def stepsize_of(method_state: Any) -> jax.Array | None:
-    return next(iter(published(method_state, "stepsize")), None)
+    return next((standing.stepsize for standing in standings(method_state)), None)
+
+
+def _proximal_step(method_state: Any) -> ProximalStep | None:
+    return next((s.proximal for s in standings(method_state) if s.proximal is not None), None)
 
 
 class Wrapped:
@@ -61,7 +60,7 @@ class Wrapped:
         if problem.prox is not None:
             grads = problem.value_and_grad(params)[2]
             residual = stationarity.initial_residual(problem.prox, params, grads)
-        elif published(fresh, "subgradient"):
+        elif _proximal_step(fresh) is not None:
             raise ValueError("`minimize` needs `method=adprox(prox)` with nothing chained to it.")
         method_state = restarts.resume(problem, fresh)
         run = Run(params, params, method_state, residual, stopping.no_progress(dtype))
@@ -121,16 +120,15 @@ class Wrapped:
         problem, first = self._problem, seen.number == 0
         updates, state = problem.update(seen.grads, run.method_state, run.trial, seen.value)
         state = trees.cast_like(state, run.method_state)
-        if problem.prox is None:
-            following = optax.apply_updates(run.trial, updates)
-        else:
-            (following,) = published(state, "next_params")
+        proximal = _proximal_step(state)
+        following = optax.apply_updates(run.trial, updates) if proximal is None else proximal.params
 
         residual, motion = self._measure(run, seen)
         escaped = ~jnp.isfinite(motion.params_norm)
         accepted = finite = jnp.isfinite(seen.value) & jnp.isfinite(residual) & ~escaped
-        for rejections in published(state, "rejections"):
-            accepted &= (rejections == 0) | first
+        for standing in standings(state):
+            if standing.rejections is not None:
+                accepted &= (standing.rejections == 0) | first
         report = Report(accepted, residual, finite, escaped, stopping.at_limit(jnp.array(False)))
 
         idles, before, after = motion.short, stepsize_of(run.method_state), stepsize_of(state)
@@ -146,12 +144,12 @@ class Wrapped:
 
     def _measure(self, run: Run, seen: Evaluation) -> tuple[jax.Array, Motion]:
         slope, eps = seen.grads, trees.epsilon(run.trial)
-        for subgradient in published(run.method_state, "subgradient"):
-            slope = trees.combine((1, slope), (1, subgradient))
+        proximal, stepsize = _proximal_step(run.method_state), stepsize_of(run.method_state)
+        if proximal is not None:
+            slope = trees.combine((1, slope), (1, proximal.subgradient))
         estimate, *sizes = norms(slope, Difference(run.trial, run.accepted), run.trial)
         motion, first = Motion(sizes[0], sizes[1], eps), seen.number == 0
-        if self._problem.prox is None:
+        if proximal is None or stepsize is None:
             return estimate, motion
-        (stepsize,) = published(run.method_state, "stepsize")
         floor = stationarity.rounding_floor(motion.params_norm, stepsize, eps)
         return jnp.where(first, run.first_residual, jnp.maximum(estimate, floor)), motion

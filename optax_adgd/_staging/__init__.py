@@ -1,1 +1,1 @@
-"""Getting a caller's functions and data into a compiled program, and reusing that program."""
+"""A caller's functions and data as a compiled program: reused, spread over devices, watched."""

@@ -43,8 +43,7 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         constants = [self.floats[kind][i] if kind else self.arrays[i] for kind, i in self.places]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *constants, *jax.tree.leaves(args))
-        return self.program.results.unflatten(outputs)
+        return closures.Pure(self.program.jaxpr, self.program.results)(constants, *args)
 
 
 def stage(function: Callable[..., Any], *example: Any) -> tuple[Staged, Any]:

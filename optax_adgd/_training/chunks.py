@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr
 
 from optax_adgd._numerics.cost import bytes_written
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving.progress import Bar
+from optax_adgd._staging.progress import Bar
 
 _HOST_BYTES = 1 << 30  # for all CPU devices together; larger chunks are no faster
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from optax_adgd._curvature import noise
-from optax_adgd._methods.base import published
+from optax_adgd._curvature.standing import standings
 
 _ADVICE = (
     "The gradient kept changing while the parameters did not, as happens on minibatches, with "
@@ -29,12 +29,13 @@ def diagnose(state: Any) -> str | None:
         >>> print(oa.diagnose(oa.adgd().init(jnp.zeros(2))))
         None
     """
-    stepsizes = [np.asarray(leaf[...]) for leaf in published(state, "stepsize")]
+    found, read = standings(state), lambda leaf: np.asarray(leaf[...])  # NNX wraps its leaves
+    stepsizes = [read(standing.stepsize) for standing in found]
     if not stepsizes:
         raise ValueError(
             "`state` holds no state of an optax_adgd method. Pass the optimizer state."
         )
-    heard = [noise.unpack(np.asarray(count[...])) for count in published(state, "noisy_steps")]
+    heard = [noise.unpack(read(s.noisy_steps)) for s in found if s.noisy_steps is not None]
     if any(np.any(known.phase != noise.LISTENING) for known in heard):
         return f"`adgd` has changed to its fallback for noisy gradients, which is slow. {_ADVICE}"
     if any(np.any(known.evidence >= noise.CERTAIN) for known in heard):

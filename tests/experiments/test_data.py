@@ -254,11 +254,13 @@ def test_cifar10_through_tfds_from_an_archive_in_the_official_format(tfds, serve
 
 
 def test_movielens_through_tfds_survives_a_cut_off_transfer(tfds, server, monkeypatch):
-    server.files["ml.zip"] = zipped({
-        "ml-100k/u.data": "1\t2\t5\t9\n2\t1\t3\t9\n",
-        "ml-100k/u.user": "1|30|F|artist|1\n2|40|M|writer|2\n",
-        "ml-100k/u.item": "".join(f"{i}|Film||||1{'|0' * 18}\n" for i in (1, 2)),
-    })  # fmt: skip
+    server.files["ml.zip"] = zipped(
+        {
+            "ml-100k/u.data": "1\t2\t5\t9\n2\t1\t3\t9\n",
+            "ml-100k/u.user": "1|30|F|artist|1\n2|40|M|writer|2\n",
+            "ml-100k/u.item": "".join(f"{i}|Film||||1{'|0' * 18}\n" for i in (1, 2)),
+        }
+    )
     config = type(tfds.builder_cls("movielens").BUILDER_CONFIGS[0])
     monkeypatch.setattr(config, "download_url", server.url + "ml.zip")
     server.cut = {"ml.zip"}

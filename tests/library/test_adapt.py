@@ -27,11 +27,13 @@ def by_hand(steps, multiplier, decay):
         if k == 0:
             lam = 1e-3 * norm(w) / norm(velocity)
         if k < 10 or k % 20 == 0:
-            tried = max(lam, 0.08 * norm(w) / norm(velocity))
+            tried = max(lam, 0.02 * norm(w) / norm(velocity))
             change = norm(gradient(w - tried * velocity, rows) - g)
             seen += [change / (tried * norm(g))] * (k + 1 - len(seen))
             size = norm(velocity) / len(w) ** 0.5
-        lam = min(lam * (1 if k == 0 else 2 if k < 10 else 1.05), 0.4 / np.mean(seen))
+        mean = np.average(seen, weights=np.diff(np.log(10 + np.arange(len(seen) + 1))))
+        bound = 0.4 / (mean * np.sqrt(1 + k / 30))
+        lam = min(lam * (1 if k == 0 else 2 if k < 10 else 1.05), bound)
         ws.append(w - multiplier(k) * lam * (velocity + decay * size / 0.2 * w))
     return np.array(ws[1:])
 
@@ -39,7 +41,14 @@ def by_hand(steps, multiplier, decay):
 @pytest.mark.parametrize("rate", [1e-9, 1.0, 1e9])
 def test_it_follows_its_formula_whatever_the_scale_of_the_base(rate, x64):
     schedule = optax.cosine_decay_schedule(1.0, 100)
-    optimizer = oa.adapt(optax.sgd(rate, 0.5), alpha=0.4, multiplier=schedule, weight_decay=0.1)
+    optimizer = oa.adapt(
+        optax.sgd(rate, 0.5),
+        alpha=0.4,
+        anneal_steps=30,
+        min_distance=0.02,
+        multiplier=schedule,
+        weight_decay=0.1,
+    )
     assert_close(run(optimizer, BATCHES[:70])[0], by_hand(70, schedule, 0.1), 1e-6)
 
 

@@ -23,9 +23,13 @@ def test_same_answers_as_vmap(lanes, method, x64):
     l2 = np.where(np.arange(37) == 3, np.nan, L2)
     options = {"method": method, "rtol": 1e-6, "max_steps": 25, "has_aux": True, "history": 6}
     batch = oa.minimize_batch(
-        with_aux, np.zeros(8), (FEATURES, LABELS, l2),
-        in_axes=(None, (None, None, 0)), lanes=lanes, **options,
-    )  # fmt: skip
+        with_aux,
+        np.zeros(8),
+        (FEATURES, LABELS, l2),
+        in_axes=(None, (None, None, 0)),
+        lanes=lanes,
+        **options,
+    )
     expected = jax.vmap(
         lambda x: oa.minimize(with_aux, np.zeros(8), (FEATURES, LABELS, x), **options)
     )(l2)

@@ -219,9 +219,17 @@ def decay_by_odeint(rate):
 
 def decay_by_diffrax(rate, **options):
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.Tsit5(), 0.0, 2.0, 0.05, 1.0, rate,
-        saveat=diffrax.SaveAt(ts=TIMES.copy()), max_steps=64, **options,
-    ).ys  # fmt: skip
+        diffrax.ODETerm(lambda t, y, rate: -rate * y),
+        diffrax.Tsit5(),
+        0.0,
+        2.0,
+        0.05,
+        1.0,
+        rate,
+        saveat=diffrax.SaveAt(ts=TIMES.copy()),
+        max_steps=64,
+        **options,
+    ).ys
 
 
 @jax.custom_vjp
