@@ -6,10 +6,10 @@ SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
 
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
-NUMERICAL := tests/library/test_float32.py tests/library/test_rules.py
+NUMERICAL := tests/library/test_float32.py
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
 
-.PHONY: demo check test lint test-main test-second
+.PHONY: demo check test lint test-main test-second docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m experiments demo $(if $(DATA),"$(DATA)")
@@ -23,6 +23,10 @@ lint: .venv/ready
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
+
+docs: .venv/ready
+	$(DEV)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir .docs_cache/doctrees . .docs_cache/html
+	rm -rf site && cp -r .docs_cache/html site && cp site/README.html site/index.html
 
 # Only the numerical tests need the code that users get. The rest compile faster without.
 test-main: .venv/ready

@@ -29,6 +29,7 @@ _OTHERS = {
     "bench-solve": "minimize against L-BFGS libraries",
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-size": "a solve's cost against parameters, leaves, problems and devices",
+    "bench-workarounds": "what each workaround for XLA is worth",
     "bench-prox": "proximal solves against JAXopt and scikit-learn",
 }
 _SOLVER_BENCHMARKS = {
@@ -37,9 +38,17 @@ _SOLVER_BENCHMARKS = {
     "bench-batch": "batched",
     "bench-size": "sizes",
     "bench-prox": "proximal",
+    "bench-workarounds": "workarounds",
 }
 _NETWORK_BENCHMARKS = {"optimizers": "comparison", "rule-study": "study", "tune-adapt": "tuning"}
-_FLOAT64 = {*_TAKE_FILES, "factorization", "scaling", "bench-prox", "bench-batch"}
+_FLOAT64 = {
+    *_TAKE_FILES,
+    "factorization",
+    "scaling",
+    "bench-prox",
+    "bench-batch",
+    "bench-workarounds",
+}
 _NETWORK_METHODS = ["sgd", "sgdm", "adam", "network", "theory", "default"]
 
 

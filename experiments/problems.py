@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     args: tuple[Any, ...]
     optimum: Callable[[], float] | None = None  # lazy, since it takes a solve
     smoothness: float | None = None
+    convexity: float | None = None
 
 
 def on_device(matrix: Any) -> Any:
@@ -89,7 +90,7 @@ def logistic(data: Labelled) -> Problem:
         return float(result.fun)
 
     args = (on_device(signed), jnp.asarray(l2))
-    return Problem(data.name, logistic_loss, jnp.zeros(columns), args, optimum, smoothness + l2)
+    return Problem(data.name, logistic_loss, jnp.zeros(columns), args, optimum, smoothness + l2, l2)
 
 
 def factorization_loss(factors: jax.Array, ratings: Any, norm_squared: jax.Array) -> jax.Array:

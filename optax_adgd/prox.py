@@ -28,7 +28,7 @@ __all__ = ["box", "constraint", "elastic_net", "group_lasso", "l1", "nuclear_nor
 
 
 def l1(strength: Tree) -> Prox:
-    """The penalty ``Σ strength |x|``.
+    r"""The penalty :math:`\sum_i \text{strength}_i |x_i|`.
 
     Example:
         >>> import jax.numpy as jnp, optax_adgd as oa
@@ -41,12 +41,12 @@ def l1(strength: Tree) -> Prox:
 
 
 def elastic_net(l1: Tree, l2: Tree) -> Prox:
-    """The penalty ``Σ l1 |x| + l2 |x|² / 2``."""
+    r"""The penalty :math:`\sum_i \text{l1}_i |x_i| + \text{l2}_i |x_i|^2 / 2`."""
     return Partial(_elastic_net, _checked("l1", l1), _checked("l2", l2))
 
 
 def group_lasso(strength: Tree, *, axis: int | tuple[int, ...] | None = None) -> Prox:
-    """The penalty ``Σ strength ‖group‖₂``.
+    r"""The penalty :math:`\sum_G \text{strength}_G \|x_G\|_2`, over groups G.
 
     Each leaf is one group. With ``axis``, norms are taken along that axis of each leaf,
     so ``axis=-1`` makes every row a group. Strengths broadcast against the norms with

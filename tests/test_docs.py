@@ -28,16 +28,17 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_reference_gives_every_export_with_all_its_arguments():
-    reference = (ROOT / "docs/api.md").read_text()
-    exports = {name: getattr(oa, name) for name in oa.__all__}
-    exports |= {f"prox.{name}": getattr(oa.prox, name) for name in oa.prox.__all__}
-    for name, export in exports.items():
-        entry = re.search(rf"`{re.escape(name)}(\([^`]*\))?`", reference)
-        assert entry, name
-        if inspect.isfunction(export):
-            signature = re.search(rf"`{re.escape(name)}\(([^`]*)\)`", reference)[1]
-            assert set(inspect.signature(export).parameters) <= set(re.findall(r"\w+", signature))
+def test_the_reference_has_every_export_and_its_docstring_names_every_argument():
+    listed = re.findall(
+        r"auto(?:function|class|module):: (?:optax_adgd\.)?(\w+)",
+        (ROOT / "docs/api.md").read_text(),
+    )
+    assert sorted(listed) == sorted(oa.__all__)
+    exports = [getattr(module, name) for module in (oa, oa.prox) for name in module.__all__]
+    for export in filter(inspect.isfunction, exports):
+        shared = re.findall(r"arguments\s+are\s+those of :func:`(\w+)`", export.__doc__)
+        text = export.__doc__ + "".join(getattr(oa, name).__doc__ for name in shared)
+        assert set(inspect.signature(export).parameters) <= set(re.findall(r"\w+", text)), export
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)

@@ -50,6 +50,12 @@ def nesterov(stepsize: Any) -> Transformation:
     return Transformation(lambda params: NesterovState(params, jnp.ones(())), update)
 
 
+def nesterov_strongly_convex(smoothness: float, convexity: float) -> Transformation:
+    """With the constant momentum ``(√L - √μ) / (√L + √μ)``, so it must be told both."""
+    root = (convexity / smoothness) ** 0.5
+    return optax.sgd(1 / smoothness, (1 - root) / (1 + root), nesterov=True)
+
+
 class SecantState(NamedTuple):
     prev_params: jax.Array
     prev_grads: jax.Array

@@ -100,8 +100,13 @@ def _tuned(guess: float, sweep_steps: int, budget: int) -> Callable[..., dict[st
 
 
 def logistic(options: Options) -> Result:
+    def methods(problem: Problem, *_: Any) -> dict[str, Any]:
+        assert problem.smoothness is not None and problem.convexity is not None
+        told = baselines.nesterov_strongly_convex(problem.smoothness, problem.convexity)
+        return at_one_over_l(problem) | {"Nesterov, strongly convex": told}
+
     cases = _logistic_problems(options, ["mushrooms", "covtype"])
-    return compare(cases, at_one_over_l, _budget(options, 10_000), stepsize_panels=True)
+    return compare(cases, methods, _budget(options, 10_000), stepsize_panels=True)
 
 
 def factorization(options: Options) -> Result:

@@ -11,7 +11,7 @@ any scale. ``H₀`` is diagonal and learned from the same pairs, by Gilbert and
 Lemaréchal's update (the diagonal of a BFGS step).
 """
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,8 +19,8 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Lesson, Pair
-from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import SHORT, is_small, products, sums, total, unit
+from optax_adgd._numerics import stacks, trees
+from optax_adgd._numerics.norms import products, sums, total, unit
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
@@ -28,7 +28,6 @@ from optax_adgd._rules import divide
 _LOOSEN = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
 _MOST_SOFTENING = 1e-3  # of a diagonal entry by one pair; the update can cancel to 0 or less
 _FEWEST_SLOTS = 8  # above this, more than two pairs for each parameter only cost time
-_EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
 
 class Memory(NamedTuple):
@@ -121,10 +120,7 @@ def _slot(memory: Memory, ahead: jax.Array | int = 0) -> jax.Array:
 
 
 def _row(rows: Tree, slot: jax.Array) -> Tree:
-    pick = lambda leaf: jax.lax.dynamic_index_in_dim(
-        leaf, slot, keepdims=False, allow_negative_indices=False
-    )
-    return jax.tree.map(pick, rows)
+    return jax.tree.map(lambda stack: stacks.row(stack, slot), rows)
 
 
 def make_pair(
@@ -174,11 +170,7 @@ def update(memory: Memory, pair: UnitPair, order: Order, axis_name: AxisName) ->
     def write(share: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
         newest = _row(rows, _slot(memory))
         row = trees.combine((1, row), (-share, newest)) if pair.crosses else row
-        if row.size <= 2 * SHORT:  # one pass beats indexing, above all under vmap
-            return jnp.where(is_slot.reshape(-1, *[1] * row.ndim), row[None], rows)
-        return jax.lax.dynamic_update_index_in_dim(
-            rows, jnp.where(fit.store, row, newest), slot, 0, allow_negative_indices=False
-        )
+        return stacks.write(rows, slot, row, fit.store, newest)
 
     steps = jax.tree.map(partial(write, fit.of_step), memory.steps, pair.step)
     changes = jax.tree.map(partial(write, fit.of_change), memory.grad_changes, pair.grad_change)
@@ -236,26 +228,12 @@ def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
 
 def _project(rows: Tree, vector: Tree, memory: Memory, axis_name: AxisName) -> jax.Array:
     """The real inner product of each row with ``vector``."""
-
-    def leaf(matrix: jax.Array, v: jax.Array) -> jax.Array:
-        # A short sum fuses with its neighbours, and explicit sharding refuses the product.
-        if v.size <= SHORT or any(jax.typeof(v).sharding.spec):
-            parts = products(v[None], matrix).sum(range(1, matrix.ndim))
-        else:
-            parts = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real
-        return parts.astype(memory.scale.dtype)
-
-    parts = jax.tree.leaves(jax.tree.map(leaf, rows, vector))
+    dtype = memory.scale.dtype
+    parts = [
+        part.astype(dtype) for part in jax.tree.leaves(jax.tree.map(stacks.project, rows, vector))
+    ]
     return total(parts or [jnp.zeros_like(memory.weights)], axis_name)
 
 
 def _mix(rows: Tree, coefficients: jax.Array) -> Tree:
-    def leaf(matrix: jax.Array) -> jax.Array:
-        weights = coefficients.astype(matrix.dtype)
-        if is_small(matrix):
-            return (weights.reshape(-1, *[1] * (matrix.ndim - 1)) * matrix).sum(0)
-        if matrix.ndim == 2 and not is_small(matrix[0]):  # a product would be stored first
-            return reduce(jnp.add, map(jnp.multiply, weights, matrix))
-        return jnp.tensordot(weights, matrix, 1, precision=_EXACT)
-
-    return jax.tree.map(leaf, rows)
+    return jax.tree.map(lambda stack: stacks.mix(stack, coefficients), rows)

@@ -89,13 +89,15 @@ def _with_convexity(
 def adgd_accel(
     init_stepsize: Scalar | None = None, *, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Accelerated AdGD (Algorithm 2), for full-batch gradients. A heuristic: no proof.
+    r"""Accelerated AdGD (Algorithm 2), for full-batch gradients. A heuristic: no proof.
 
     It estimates the smoothness as ``1 / λ_k`` and the strong convexity as ``Λ_k``, and
-    takes Nesterov's step with them::
+    takes Nesterov's step with them:
 
-        y_{k+1} = x_k - λ_k g_k
-        x_{k+1} = y_{k+1} + β_k (y_{k+1} - y_k),   β_k = (1 - √(λ_k Λ_k)) / (1 + √(λ_k Λ_k))
+    .. math::
+        \beta_k &= (1 - \sqrt{\lambda_k \Lambda_k}) \,/\, (1 + \sqrt{\lambda_k \Lambda_k}) \\
+        y_{k+1} &= x_k - \lambda_k g_k \\
+        x_{k+1} &= y_{k+1} + \beta_k (y_{k+1} - y_k)
 
     Args:
         init_stepsize: λ₀. By default a short probe sized from the start and its dtype.

@@ -162,14 +162,19 @@ def adapt(
     init_stepsize: Scalar | None = None,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Any Optax optimizer with no learning rate, for minibatches. A heuristic: it has no proof.
+    r"""Any Optax optimizer with no learning rate, for minibatches. A heuristic: no proof.
 
     For a gradient step, AdGD's ``λ = α / L`` says that a step changes the gradient by α of its
-    norm. That form suits any direction ``u``::
+    norm. That form suits any direction ``u``:
 
-        S_k = ‖∇f_ξ(x_k + λ u_k) - ∇f_ξ(x_k)‖ / (λ ‖∇f_ξ(x_k)‖)       on one batch ξ
-        λ_k = min(1.05 λ_{k-1},  alpha / (mean of S so far × √(1 + k / anneal_steps)))
-        x_{k+1} = x_k + multiplier λ_k u_k
+    .. math::
+        S_k &= \frac{\|\nabla f_\xi(x_k + \lambda u_k) - \nabla f_\xi(x_k)\|}
+            {\lambda \|\nabla f_\xi(x_k)\|} \\
+        \lambda_k &= \min\Big\{1.05\, \lambda_{k-1}, \frac{\alpha}{\bar S_k \sqrt{1 + k/K}}\Big\} \\
+        x_{k+1} &= x_k + \text{multiplier} \cdot \lambda_k u_k
+
+    Both gradients are of one batch ξ. :math:`\bar S_k` is the mean of S so far, in which
+    step j has a weight of about 1 / (j + 10).
 
     ``update`` takes the extra arguments of :func:`adsgd`, and hands them all on to ``base``. A
     batch whose gradient is not finite is skipped.
@@ -182,8 +187,8 @@ def adapt(
         weight_decay: decoupled, and in AdamW's units: each step shrinks all parameters by
             ``weight_decay`` times the rate at which Adam would take steps of that size.
         alpha: α.
-        anneal_steps: from about this step on, λ falls as 1 / √k, to average out the noise.
-            ``None`` turns that off.
+        anneal_steps: K. From about this step on, λ falls as 1 / √k, to average out the
+            noise. ``None`` turns that off.
         min_distance: a step shorter than ``min_distance * ‖x‖`` is extended to that length to
             measure S. Over a shorter one, ReLU's kinks pass for curvature.
         refresh_every: steps between calls of ``grad_fn``, after the first ten.

@@ -105,12 +105,12 @@ def adgd(
     average: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adaptive Gradient Descent, for full-batch gradients. For minibatches, ``adapt`` is better.
+    r"""Adaptive Gradient Descent, for full-batch gradients. For minibatches, ``adapt`` is better.
 
-    ::
-
-        λ_k = min(√(1 + θ_{k-1}) λ_{k-1},  ‖x_k - x_{k-1}‖ / (2 ‖g_k - g_{k-1}‖))
-        x_{k+1} = x_k - λ_k g_k,    θ_k = λ_k / λ_{k-1}
+    .. math::
+        L_k &= \|g_k - g_{k-1}\| \,/\, \|x_k - x_{k-1}\| \\
+        \lambda_k &= \min\{\sqrt{1 + \theta_{k-1}}\, \lambda_{k-1},\ 1 / (2 L_k)\} \\
+        x_{k+1} &= x_k - \lambda_k g_k, \qquad \theta_k = \lambda_k / \lambda_{k-1}
 
     Every rule provably converges on convex functions with a locally Lipschitz
     gradient. ``update`` needs ``params``. Given ``value=loss`` too, it also retreats
@@ -158,6 +158,7 @@ def scale_by_adgd(
 ) -> optax.GradientTransformationExtraArgs:
     """:func:`adgd` without the sign flip: returns ``λ_k g_k``.
 
-    Follow it with ``optax.scale(-1)`` or ``optax.scale_by_learning_rate``.
+    Follow it with ``optax.scale(-1)`` or ``optax.scale_by_learning_rate``. The arguments are
+    those of :func:`adgd`.
     """
     return _build(init_stepsize, rule, alpha, smoothness, average, axis_name, sign=-1)

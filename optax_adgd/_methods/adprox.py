@@ -86,12 +86,12 @@ def adprox(
     accelerate: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adaptive proximal gradient, for a smooth loss plus a penalty or a constraint.
+    r"""Adaptive proximal gradient, for a smooth loss plus a penalty or a constraint.
 
-    ::
-
-        λ_k = min(√(2/3 + θ_{k-1}) λ_{k-1},  λ_{k-1} / √[2 λ_{k-1}² L_k² - 1]₊)
-        x_{k+1} = prox(x_k - λ_k g_k, λ_k)
+    .. math::
+        \lambda_k &= \lambda_{k-1} \min\Big\{\sqrt{2/3 + \theta_{k-1}},\,
+            1 \big/ \sqrt{[2 \lambda_{k-1}^2 L_k^2 - 1]_+}\Big\} \\
+        x_{k+1} &= \operatorname{prox}(x_k - \lambda_k g_k,\ \lambda_k)
 
     It provably converges when loss and penalty are convex. ``grads``, and the optional
     ``value=``, are those of the smooth loss alone.

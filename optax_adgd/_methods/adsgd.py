@@ -166,14 +166,13 @@ def adsgd(
     multiplier: Scalar | Callable[[Any], Any] = 1.0,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adaptive SGD (Algorithm 3), for minibatch gradients.
+    r"""Adaptive SGD (Algorithm 3), for minibatch gradients.
 
-    ::
+    .. math::
+        L_k &= \|\nabla f_\xi(x_k) - \nabla f_\xi(x_{k-1})\| \,/\, \|x_k - x_{k-1}\| \\
+        \lambda_k &= \min\{\sqrt{1 + \gamma \theta_{k-1}}\, \lambda_{k-1},\ \alpha / L_k\}
 
-        L_k = ‖∇f_ξ(x_k) - ∇f_ξ(x_{k-1})‖ / ‖x_k - x_{k-1}‖       on one batch ξ
-        λ_k = min(√(1 + growth θ_{k-1}) λ_{k-1},  alpha / L_k)
-
-    ``update(grads, state, params, grad_fn=...)`` takes these extra arguments:
+    Both gradients are of one batch ξ. ``update`` takes these extra arguments:
 
     - ``grad_fn(params)``: a batch's gradient, which is taken at the current and the
       previous parameters. The batch of ``grads`` gives Option I, any other Option II.
@@ -189,7 +188,7 @@ def adsgd(
             ``alpha`` ≤ μ / (2L). ``"network"`` is the paper's setting for networks.
             ``"default"`` is this project's heuristic.
         alpha: α.
-        growth: the factor of θ in the growth bound.
+        growth: γ.
         momentum: the decay, in [0, 1), of a moving average of gradients that replaces the
             gradient in the step.
         smoothing: the decay, in [0, 1], of a moving average of L. 1 is its mean over time.

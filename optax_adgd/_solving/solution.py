@@ -14,12 +14,12 @@ from optax_adgd._solving.history import History
 class Status(enum.IntEnum):
     """Why a solve ended. ``Solution.status`` holds these values."""
 
-    CONVERGED = 0
-    MAX_STEPS = 1
-    PRECISION_LIMIT = 2
-    DIVERGED = 3
-    SADDLE = 4
-    PLATEAU = 5
+    CONVERGED = 0  #: The check confirms a minimum, or a given tolerance is met.
+    MAX_STEPS = 1  #: Out of steps.
+    PRECISION_LIMIT = 2  #: Steps no longer help, short of the accuracy asked for.
+    DIVERGED = 3  #: The start or the iterates are not finite.
+    SADDLE = 4  #: The loss curves downwards, and the method cannot follow.
+    PLATEAU = 5  #: The loss barely responds to some parameters.
 
 
 RUNNING = -1

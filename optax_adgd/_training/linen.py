@@ -15,8 +15,8 @@ _OVERWRITTEN = "_overwrite_with_gradient"  # beside it, the optimizer sees only 
 def apply_gradients(state: TrainState, *, grads: Any, **extra_args: Any) -> TrainState:
     """``state.apply_gradients(grads=grads)``, with ``extra_args`` sent to the optimizer.
 
-    ``adsgd`` needs ``grad_fn=`` and ``adqn`` needs ``value=``, which the method itself
-    would take for fields of the state. Set such fields, ``batch_stats`` for example, with
+    ``adapt`` and ``adsgd`` need ``grad_fn=``, and ``adqn`` needs ``value=``. Linen's own method
+    would take those for fields of the state. Set real fields, ``batch_stats`` for example, with
     ``.replace`` on the result.
     """
     original: Any = state

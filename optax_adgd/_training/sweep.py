@@ -70,6 +70,10 @@ def sweep(
             default, as many as fit in half an accelerator's memory, or in 1 GB on a CPU.
         progress: whether to draw a bar on standard error, which moves after each chunk.
 
+    Returns:
+        A result whose ``runs`` has leading axes ``(seed, *grid)``. Its ``band(confidence=0.95)``
+        gives the ``mean`` over seeds, and the ``low`` and ``high`` ends of Student's t interval.
+
     Example:
         >>> import jax, optax_adgd as oa
         >>> run = lambda key, scale: scale * jax.random.uniform(key, (50,))

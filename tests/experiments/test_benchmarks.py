@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.benchmarks import (
+from optax_adgd._curvature import secant
+from optax_adgd._numerics import scalars
+from experiments.benchmarks import workarounds, (
     batched,
     classic,
     families,
@@ -59,6 +61,13 @@ def test_a_batch_is_judged_by_its_gradients(bounded):
 def test_every_proximal_contender_reaches_the_common_accuracy():
     row = proximal._measure(next(proximal._cases(None, quick=True)))
     assert np.isfinite([row[1], row[3], row[6]]).all()
+
+
+def test_a_workaround_is_replaced_wherever_it_was_imported():
+    original = scalars.together
+    with workarounds.replaced(original, print):
+        assert scalars.together is secant.together is print
+    assert scalars.together is secant.together is original
 
 
 def test_memory_grows_linearly_with_the_rows():

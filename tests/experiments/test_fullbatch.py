@@ -85,6 +85,17 @@ def test_tuning_finds_the_last_doubling_below_the_stability_limit(guess):
     assert curves.tune(problem, optax.sgd, guess, 200) == 0.5  # the limit is 2 / 3
 
 
+def test_strongly_convex_nesterov_is_the_textbook_recursion():
+    curvatures, beta = np.array([1.0, 30.0, 100.0]), 9 / 11
+    method, x = baselines.nesterov_strongly_convex(100.0, 1.0), np.ones(3)
+    state, expected, last = method.init(x), x, x
+    for _ in range(20):
+        updates, state = method.update(curvatures * x, state)
+        x, point = x + updates, expected - curvatures * expected / 100
+        expected, last = point + beta * (point - last), point
+    np.testing.assert_allclose(x, expected, atol=1e-6)
+
+
 def test_a_diverging_baseline_is_marked_and_the_run_goes_on(tmp_path):
     problem = Problem("quadratic", value, jnp.ones(4), (), lambda: 0.0)
     result = paper.compare([problem], lambda *_: {"wild": optax.sgd(1e3), "AdGD": oa.adgd()}, 2000)

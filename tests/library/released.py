@@ -30,7 +30,8 @@ def _run(name):
     optimizer = build(name)
     step, run = jax.jit(make_step(optimizer, loss)), (start(), optimizer.init(start()))
     saved = step(*step(*step(*run)))
-    return {"optimizer": FACTORIES[name](), "run": saved, "later_params": step(*step(*saved))[0]}
+    pickled = None if name == "adapt" else FACTORIES[name]()  # Optax's Muon cannot be pickled
+    return {"optimizer": pickled, "run": saved, "later_params": step(*step(*saved))[0]}
 
 
 def _solve(name):

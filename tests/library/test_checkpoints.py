@@ -80,7 +80,7 @@ def unpickled(path):
 def test_a_released_pickle_of_a_state_and_its_optimizer_continues(name, path):
     stored = unpickled(path)
     assert jax.tree.structure(stored["run"][1]) == jax.tree.structure(fresh(name)["state"])
-    step = jax.jit(make_step(descending(name, stored["optimizer"]), loss))
+    step = jax.jit(make_step(descending(name, stored["optimizer"] or FACTORIES[name]()), loss))
     assert_close(step(*step(*stored["run"]))[0], stored["later_params"], 1e-4)
 
 
@@ -94,10 +94,11 @@ def test_a_released_pickle_of_a_solution_restarts(name, path):
     assert_close(resumed.params, oa.minimize(fun, x0, **options).params, 1e-3)
 
 
-def test_released_pickles_of_a_batch_and_a_sweep_open():
-    batch = unpickled(SAVED / "0.1/batch.pickle")
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_released_pickles_of_a_batch_and_a_sweep_open(release):
+    batch = unpickled(SAVED / release / "batch.pickle")
     assert_close(oa.minimize_batch(rosenbrock, batch).params, 1, 1e-3)
-    stored = unpickled(SAVED / "0.1/sweep.pickle")
+    stored = unpickled(SAVED / release / "sweep.pickle")
     assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
 
 

@@ -65,6 +65,10 @@ COMPOSITIONS = {
     "decay before": (lambda t: optax.chain(optax.add_decayed_weights(0.5), t), lambda: ridge(0.5)),
     "schedule before": (lambda t: optax.chain(SCHEDULE, t), solution),
     "schedule after": (lambda t: optax.chain(t, SCHEDULE), solution),
+    "projection before": (
+        lambda t: optax.chain(optax.masked(optax.set_to_zero(), {"w": False, "b": True}), t),
+        lambda: {"w": solution()["w"], "b": start()["b"]},
+    ),
     "projection after": (lambda t: optax.chain(t, optax.keep_params_nonnegative()), non_negative),
     "partition": (lambda t: optax.partition({0: t, 1: optax.sgd(0.1)}, {"w": 0, "b": 1}), solution),
     "MultiSteps": (lambda t: optax.MultiSteps(t, 2), solution),
@@ -88,6 +92,19 @@ def test_decay_afterwards_converges_as_the_decay_fades(name):
         build(name), optax.inject_hyperparams(optax.add_decayed_weights)(fading)
     )
     assert_close(train(optimizer, loss, start(), STEPS)[0], solution(), 1e-3)
+
+
+def test_a_constant_scale_before_adgd_changes_nothing():
+    scaled = optax.chain(optax.scale(1 / 64), oa.adgd())
+    assert_identical(*(train(t, loss, start(), 8)[0] for t in (scaled, oa.adgd())))
+
+
+def test_constant_decay_after_adgd_ends_at_a_ridge_that_depends_on_the_stepsize():
+    optimizer = optax.chain(oa.adgd(), optax.add_decayed_weights(-0.1))
+    x, state = train(optimizer, lambda x: 2 * (x - 1) ** 2, jnp.zeros(()), 15)
+    # The curvature is 4, so λ = 1/8, and 4 λ (x - 1) + 0.1 x = 0.
+    assert optax.tree.get(state, "stepsize") == pytest.approx(1 / 8, 1e-2)
+    assert x == pytest.approx(0.5 / 0.6, 1e-3)
 
 
 def test_masked_leaves_the_rest_alone(name):
