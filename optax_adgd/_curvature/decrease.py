@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.scalars import near_reciprocal
+from optax_adgd._numerics.scalars import representable
 from optax_adgd._rules import divide
 
 _ARMIJO = 1e-4  # the customary share of the slope that a step must deliver
@@ -79,7 +79,7 @@ def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, 
 def shrink(line: Line) -> jax.Array:
     """The fraction of a rejected step to try next: the minimum of the cubic through it."""
     size = jnp.abs(line.slope) + jnp.abs(line.bend) + jnp.abs(line.mean_slope)
-    scale = near_reciprocal(size)  # keeps the squares in range
+    scale = 1 / representable(size)  # keeps the squares in range
     start, bend, excess = (scale * x for x in (line.slope, line.bend, line.mean_slope - line.slope))
     # The cubic is start t + square t² + cube t³.
     square, cube = 3 * excess - bend, bend - 2 * excess

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Lesson, Pair
-from optax_adgd._numerics import stacks, trees
+from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, sums, total, unit
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
@@ -28,6 +28,7 @@ from optax_adgd._rules import divide
 _LOOSEN = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
 _MOST_SOFTENING = 1e-3  # of a diagonal entry by one pair; the update can cancel to 0 or less
 _FEWEST_SLOTS = 8  # above this, more than two pairs for each parameter only cost time
+_EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
 
 
 class Memory(NamedTuple):
@@ -120,7 +121,8 @@ def _slot(memory: Memory, ahead: jax.Array | int = 0) -> jax.Array:
 
 
 def _row(rows: Tree, slot: jax.Array) -> Tree:
-    return jax.tree.map(lambda stack: stacks.row(stack, slot), rows)
+    pick = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: pick(leaf, slot), rows)
 
 
 def make_pair(
@@ -170,7 +172,9 @@ def update(memory: Memory, pair: UnitPair, order: Order, axis_name: AxisName) ->
     def write(share: jax.Array, rows: jax.Array, row: jax.Array) -> jax.Array:
         newest = _row(rows, _slot(memory))
         row = trees.combine((1, row), (-share, newest)) if pair.crosses else row
-        return stacks.write(rows, slot, row, fit.store, newest)
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, jnp.where(fit.store, row, newest), slot, 0, allow_negative_indices=False
+        )
 
     steps = jax.tree.map(partial(write, fit.of_step), memory.steps, pair.step)
     changes = jax.tree.map(partial(write, fit.of_change), memory.grad_changes, pair.grad_change)
@@ -228,12 +232,18 @@ def apply(memory: Memory, vector: Tree, axis_name: AxisName) -> Tree:
 
 def _project(rows: Tree, vector: Tree, memory: Memory, axis_name: AxisName) -> jax.Array:
     """The real inner product of each row with ``vector``."""
-    dtype = memory.scale.dtype
-    parts = [
-        part.astype(dtype) for part in jax.tree.leaves(jax.tree.map(stacks.project, rows, vector))
-    ]
+
+    def leaf(matrix: jax.Array, v: jax.Array) -> jax.Array:
+        if any(jax.typeof(v).sharding.spec):  # explicit sharding refuses the matrix product
+            parts = products(v[None], matrix).sum(range(1, matrix.ndim))
+        else:
+            parts = jnp.tensordot(matrix, jnp.conj(v), v.ndim, precision=_EXACT).real
+        return parts.astype(memory.scale.dtype)
+
+    parts = jax.tree.leaves(jax.tree.map(leaf, rows, vector))
     return total(parts or [jnp.zeros_like(memory.weights)], axis_name)
 
 
 def _mix(rows: Tree, coefficients: jax.Array) -> Tree:
-    return jax.tree.map(lambda stack: stacks.mix(stack, coefficients), rows)
+    leaf = lambda x: jnp.tensordot(coefficients.astype(x.dtype), x, 1, precision=_EXACT)
+    return jax.tree.map(leaf, rows)

@@ -15,8 +15,8 @@ _MOST_COPIED = 128  # entries
 def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
     """``update(state)`` if the condition holds, and otherwise ``state``.
 
-    ``lax.cond`` copies the whole state either way, which made a step on 20,000 parameters three
-    times as slow. A loop of at most one trip works in place, and under ``vmap`` it is skipped
+    ``lax.cond`` copies the whole state either way, which makes a step on 20,000 parameters 1.15
+    times as long. A loop of at most one trip works in place, and under ``vmap`` it is skipped
     when no lane needs it.
     """
     if trees.size(state) <= _MOST_COPIED:

@@ -60,7 +60,8 @@ def computed_once(vector: jax.Array, positive: jax.Array) -> jax.Array:
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """Of a square matrix and a vector, in either order.
 
-    A short sum fuses with its neighbours, but at 100 entries it is six times slower.
+    A short sum fuses with its neighbours, which saves a few percent of a small solve. At 100
+    entries it is six times slower than the product.
     """
     if len(left) > _LONGEST_FUSED:
         return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

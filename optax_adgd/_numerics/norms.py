@@ -15,7 +15,7 @@ from optax_adgd._numerics.trees import AxisName, Tree
 _SMALL = 4096
 _TINY = 128  # below this many, a second kernel costs more than vectorising a sum gains
 _SIZEABLE = 1e-6  # beside such a gradient, underflow takes less from Δg than rounding does
-SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
+_SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
 _FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
 
 
@@ -36,6 +36,7 @@ class Difference(NamedTuple):
 
 
 def is_small(tree: Tree) -> bool:
+    """Treating small trees like large ones makes a batch of ``adgd`` solves 1.1 times as long."""
     return trees.size(tree) <= _SMALL
 
 
@@ -131,7 +132,7 @@ def _sums_of_squares(
         arrays = [jnp.asarray(leaf, trees.wide_dtype(leaves[0])) for leaf in leaves]
         axes = tuple(range(arrays[0].ndim))
         if scale is not None and scale.ndim == 2:
-            if arrays[0].size > SHORT:
+            if arrays[0].size > _SHORT:
                 terms = [squares(array, factor) for factor in scale[:, 0] for array in arrays]
                 return sum_each(terms, len(rows) > 1).reshape(len(scale), -1)
             stacked = squares(
@@ -153,10 +154,11 @@ def _sums_of_squares(
 def sum_each(arrays: list[jax.Array], one_of_many: bool = False) -> jax.Array:
     """The sums of arrays of one shape, in a way that XLA fuses with what computes them.
 
+    With plain sums, a solve takes 1.2 times as long at 10 parameters, and 1.3 times at a million.
     For ``one_of_many`` leaves, fewer kernels to compile count for more than their speed.
     """
     first, shortest_folded = arrays[0], _SMALL if one_of_many else _TINY
-    if first.size <= SHORT and not (is_in_lanes() and len(arrays) > 1):
+    if first.size <= _SHORT and not (is_in_lanes() and len(arrays) > 1):
         return jnp.stack(arrays).sum(range(1, first.ndim + 1))
     if not jax.typeof(first).sharding.mesh.empty:
         return jnp.stack([array.sum() for array in arrays])

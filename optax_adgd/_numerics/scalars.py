@@ -3,6 +3,8 @@
 XLA compiles and launches a kernel for nearly every scalar that is used twice, and copies
 the cheap logic behind it into each user. On small problems that is most of a step's
 cost and most of the compile time. Stacking scalars into a vector makes it one kernel.
+
+The figures in this package's comments are from ``python -m experiments bench-workarounds``.
 """
 
 import contextlib
@@ -50,13 +52,6 @@ def exponent(number: jax.Array) -> jax.Array:
     return ((_bits(number) >> info.nmant) - (info.maxexp - 1)).astype(number.dtype)
 
 
-def near_reciprocal(number: jax.Array) -> jax.Array:
-    """``1 / number`` to within an eighth, with no division, which would be a kernel."""
-    info = jnp.finfo(number.dtype)
-    one = (info.maxexp - 1) << info.nmant  # a float's bits are nearly its logarithm
-    return jax.lax.bitcast_convert_type(one - (_bits(number) - one), number.dtype)
-
-
 def _bits(number: jax.Array) -> jax.Array:
     return _cast_bits(representable(number), _storage(number.dtype))
 
@@ -83,14 +78,17 @@ def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[ja
 
 
 def together(tree: T, dtype: Any) -> T:
-    """The same tree, with its scalars computed at once. Integers must be exact in ``dtype``."""
+    """The same tree, with its scalars computed at once. Integers must be exact in ``dtype``.
+
+    Without it, a small solve and a batch of fits both take 1.4 times as long.
+    """
     treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
     chosen = [index for index, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
     numbers: Sequence[jax.Array] = [leaves[index].astype(dtype) for index in chosen]
     if is_in_lanes():
-        # A table is filled lane by lane. Sums with 0 are vectorised, which halves a step's own
-        # cost, but each adds 0.3 µs to a call.
+        # A table is filled lane by lane, and a batch of fits then takes 1.1 times as long.
+        # Sums with 0 are vectorised, but each adds 0.3 µs to a call.
         zero = np.zeros((), dtype)
         numbers = sum_jointly([jax.lax.pad(x[None], zero, [(1, 0, 0)]) for x in numbers], [0])
     else:
@@ -114,7 +112,10 @@ def _table(numbers: list[jax.Array]) -> jax.Array:
 
 
 def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
-    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into tables of bits."""
+    """``pack`` and ``unpack``, which gather the scalars of a loop's carry into tables of bits.
+
+    Without them, a solve of 10 parameters takes 1.6 times as long.
+    """
     treedef: Any
     leaves, treedef = jax.tree.flatten(example)
     dtypes = {

@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from optax_adgd._curvature import secant
-from optax_adgd._numerics import scalars
-from experiments.benchmarks import workarounds, (
+from experiments.benchmarks import (
     batched,
     classic,
     families,
@@ -16,7 +14,10 @@ from experiments.benchmarks import workarounds, (
     scaling,
     single,
     update,
+    workarounds,
 )
+from optax_adgd._curvature import secant
+from optax_adgd._numerics import scalars
 
 pytestmark = pytest.mark.usefixtures("x64")
 
