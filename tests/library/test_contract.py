@@ -80,7 +80,7 @@ COMPOSITIONS = {
 def test_composition_converges(name, composition):
     wrap, expected = COMPOSITIONS[composition]
     # Here the loss's own gradient does not vanish, so nothing else would shorten Adam's steps.
-    fades = (name, composition) == ("adapt", "decay before")
+    fades = name == "adapt" and composition in ("decay before", "projection before")
     options = {"multiplier": optax.cosine_decay_schedule(1.0, STEPS)} if fades else {}
     assert_close(train(wrap(build(name, **options)), loss, start(), STEPS)[0], expected(), 1e-3)
 
