@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.results import Panel, Result, atomic
 
@@ -37,6 +38,12 @@ def _draw_panel(axes: Any, panel: Panel, colours: dict[str, str]) -> None:
     axes.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
     axes.set(xscale=panel.xscale, yscale=panel.yscale)
     axes.grid(alpha=0.25)
+    if panel.xscale == "log":  # over a short range, the default labels run into each other
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
+        xs = np.concatenate([np.array(curve.x, float) for curve in panel.curves])
+        if np.nanmax(xs) <= 100 * np.nanmin(xs):
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     for curve in sorted(panel.curves, key=lambda curve: curve.diverged):
         x, y, colour = np.array(curve.x, float), np.array(curve.y, float), colours[curve.label]
         if curve.diverged:

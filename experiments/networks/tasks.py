@@ -29,7 +29,7 @@ class Task(NamedTuple):
         return Trainer(self.model, self.data, optimizer, **options)
 
     def varied(self, what: str, factor: float) -> "Task":
-        """With the batch, width, initial scale or length of the run multiplied by ``factor``."""
+        """With the batch, width or initial scale multiplied by ``factor``."""
         changes: dict[str, Callable[[], dict[str, Any]]] = {
             # At about the same number of steps, so that only the noise changes.
             "batch": lambda: {
@@ -38,7 +38,6 @@ class Task(NamedTuple):
             },
             "width": lambda: {"model": self.model.clone(width=int(self.model.width * factor))},
             "initial scale": lambda: {"init_scale": factor},
-            "length": lambda: {"epochs": self.epochs * factor},
         }
         return self._replace(name=f"{self.name}, {what} × {factor:g}", **changes[what]())
 
