@@ -4,6 +4,9 @@ DATA ?=
 # `make test-second` runs the library's tests on this interpreter.
 SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
 
+# The tests start many interpreters, and without bytecode each takes seconds to import JAX.
+unexport PYTHONDONTWRITEBYTECODE
+
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := tests/library/test_float32.py

@@ -78,6 +78,7 @@ def test_converges_and_stays_put(method, case):
         assert np.abs(path[3000:] - TARGET).max() <= CASES[case][2], (x0, scale)
 
 
+@jax.jit  # or each call would differentiate all the cases again
 def solver_loss(x, index, scale):
     return case_loss(index, x, scale)
 
