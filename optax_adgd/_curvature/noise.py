@@ -27,10 +27,11 @@ class Noise(NamedTuple):
     evidence: Any  # grows when the gradient changed and x did not; then it fades
     fall: Any  # of λ, of which no step counts for more than two halvings
     phase: Any
+    restarts: Any  # of the fallback's warm-up
 
     @property
     def packed(self) -> jax.Array:
-        return self.evidence + _BASE * (self.fall + _BASE * self.phase)
+        return sum((digit << place * _BITS for place, digit in enumerate(self)), jnp.int32(0))
 
     @property
     def fell_far(self) -> jax.Array:
@@ -50,4 +51,4 @@ class Noise(NamedTuple):
 
 
 def unpack(noisy_steps: Any) -> Noise:
-    return Noise(*((noisy_steps >> place * _BITS) & (_BASE - 1) for place in range(3)))
+    return Noise(*((noisy_steps >> place * _BITS) & (_BASE - 1) for place in range(4)))

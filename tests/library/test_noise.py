@@ -56,7 +56,10 @@ def test_diagnose_notices_adqn_on_minibatches():
     assert "adapt" in oa.diagnose(state)
 
 
-def follow(optimizer, gradient, x0, steps):
+SEEDS = np.arange(200)
+
+
+def follow(optimizer, gradient, x0, steps, seed=0):
     """The parameters and the state after each step. ``gradient`` takes them and a key."""
 
     def step(carry, key):
@@ -64,7 +67,7 @@ def follow(optimizer, gradient, x0, steps):
         updates, state = optimizer.update(gradient(x, key), state, x)
         return ((x + updates, state),) * 2
 
-    keys = jax.random.split(jax.random.key(0), steps)
+    keys = jax.random.split(jax.random.key(seed), steps)
     return jax.lax.scan(step, (x0, optimizer.init(x0)), keys)[1]
 
 
@@ -111,6 +114,29 @@ def test_also_when_each_batch_moves_parameters_that_are_still_zero(double):
 
     with jax.enable_x64(double):
         assert "fallback" in oa.diagnose(at(follow(oa.adgd(), sparse, jnp.zeros(5000), 50)[1], -1))
+
+
+def shifted(x, key):
+    return x - 1 + jax.random.normal(key, x.shape)
+
+
+@pytest.mark.parametrize("size", [1, 3, 300])
+def test_noise_as_large_as_the_gradient_is_noticed_in_about_30_steps_at_any_size(size):
+    states = jax.vmap(lambda seed: follow(oa.adgd(), shifted, jnp.zeros(size), 99, seed)[1])(SEEDS)
+    waits = (~fallback.is_active(states)).sum(1)
+    assert np.median(waits) < 35 and np.mean(waits < 50) > 0.95 and waits.max() < 99
+
+
+@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize(("size", "spread"), [(1, 0.0), (30, 1.5)])
+def test_an_unusual_batch_does_not_end_the_warm_up(size, spread, double):
+    def heavy_tailed(x, key):
+        return shifted(x, key) * jnp.exp(spread * jax.random.normal(jax.random.fold_in(key, 1)))
+
+    with jax.enable_x64(double):
+        run = lambda seed: follow(oa.adgd(), heavy_tailed, jnp.full(size, 2.0), 3000, seed)[0]
+        errors = jnp.abs(jax.vmap(run)(SEEDS)[:, -300:] - 1).mean((1, 2))
+        assert errors.max() < 0.5  # from 1
 
 
 def test_once_settled_the_fallback_is_dog(x64):
