@@ -9,7 +9,9 @@ from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._solving.site import Site
 
 _BETTER = 4.0  # a Newton step that gains this many times less than before shows progress
-_STRAW = 16.0  # a step that gives less than an appreciable fall over this has not earned it
+# A step that gives less than an appreciable fall over this has not earned it. At 16, float32's
+# rounding alone often did.
+_STRAW = 4.0
 _RUN_OFF = 8.0  # a growth of the parameters for which the loss should have something to show
 
 

@@ -75,6 +75,11 @@ def test_a_plateau_is_named(name, either_precision):
     assert sol.status == oa.Status.PLATEAU and "plateau" in sol.message, sol
 
 
+def test_rounding_seldom_hides_that_the_parameters_ran_off():
+    starts = np.random.default_rng(0).uniform(0.5, 2, (2000, 2))
+    assert oa.minimize_batch(NO_MINIMA["runs off"][0], starts).success.mean() < 0.03
+
+
 @pytest.mark.parametrize("method", [oa.adgd(), optax.lbfgs(), oa.adprox(oa.prox.l1(1e-3))])
 def test_a_method_that_cannot_leave_a_saddle_says_so(method):
     sol = oa.minimize(saddle, jnp.array([1.0, 0.0]), method=method)
