@@ -32,10 +32,16 @@ def test_data_parallel_minimize_in_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # Only the first process writes to the cache, and a run with a warm one has hung.
+    settings = {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": "1",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
     workers = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.library.two_processes", address, str(rank)],
-            env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"},
+            env=os.environ | settings,
             cwd=ROOT,
             stdout=subprocess.PIPE,
             text=True,
