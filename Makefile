@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
-NUMERICAL := tests/library/test_float32.py
+NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workarounds.py)
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
 
 .PHONY: demo check test lint test-main test-second docs

@@ -1,12 +1,9 @@
 """What each workaround for XLA in ``optax_adgd._numerics`` is worth: the cost without it."""
 
-import contextlib
 import functools
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +12,9 @@ from tqdm import tqdm
 import optax_adgd as oa
 from experiments.benchmarks import batched, classic, families
 from experiments.benchmarks.timing import compiled, raced
+from experiments.benchmarks.twins import TWINS, replaced
 from experiments.results import Result, Table
-from optax_adgd._numerics import branches, flat, norms, scalars
+from optax_adgd._numerics import branches, norms, scalars
 
 Workload = tuple[Callable[..., Any], tuple[Any, ...]]  # its function also counts the evaluations
 
@@ -38,14 +36,6 @@ def _bowl(size: int, **options: Any) -> Workload:
     return _solve(loss, jnp.zeros(size, jnp.float32), max_steps=40, **options)
 
 
-def _rosenbrocks(**options: Any) -> Workload:
-    def solve(starts: jax.Array) -> tuple[Any, Any]:
-        sol = oa.minimize_batch(classic.rosenbrock, starts, atol=1e-6, max_steps=200, **options)
-        return sol.params, sol.steps.sum()
-
-    return solve, (jax.random.normal(jax.random.key(0), (256, 10)),)
-
-
 def _fits() -> Workload:
     family = families.curve_fits("peak", ())
     return lambda own: (batched.ours(family)((), own), 1), (jnp.asarray(family.draw(1024)),)
@@ -53,35 +43,17 @@ def _fits() -> Workload:
 
 _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "10 parameters": lambda: _rosenbrock(10),
-    "10 parameters, adgd": lambda: _rosenbrock(10, method=oa.adgd()),
     "1,024 fits": _fits,
-    "256 solves, adgd": lambda: _rosenbrocks(method=oa.adgd()),
     "1e6 parameters": lambda: _bowl(10**6, atol=0.0),
     "20,000 parameters, adgd": lambda: _bowl(20_000, method=oa.adgd()),
 }
-_same = lambda tree, *_: tree
-_FEW, _PLAIN, _BATCH, _BATCH_PLAIN, _MANY, _CHECKED = _WORKLOADS
-# Each workaround, the plain code that would replace it, and where that shows.
-_PLAIN_FORMS: list[tuple[Any, Any, list[str]]] = [
-    (scalars.together, _same, [_FEW, _BATCH]),
-    (scalars.in_lanes, contextlib.nullcontext, [_BATCH]),
-    (scalars.packing, lambda _: (_same, _same), [_FEW, _BATCH]),
-    (norms.sum_each, lambda xs, _=0: jnp.stack([x.sum() for x in xs]), [_FEW, _BATCH, _MANY]),
-    (norms.is_small, lambda _: False, [_PLAIN, _BATCH_PLAIN]),
-    (flat.product, jnp.matmul, [_FEW, _BATCH]),
-    (branches.when, lambda c, update, state: jax.lax.cond(c, update, _same, state), [_CHECKED]),
-]
-
-
-@contextlib.contextmanager
-def replaced(function: Any, plain: Any) -> Iterator[None]:
-    """In every module of the package that has imported it."""
-    attribute = function.__name__
-    with contextlib.ExitStack() as stack:
-        for name, module in list(sys.modules.items()):
-            if name.startswith("optax_adgd") and vars(module).get(attribute) is function:
-                stack.enter_context(mock.patch.object(module, attribute, plain))
-        yield
+_FEW, _BATCH, _MANY, _CHECKED = _WORKLOADS
+_WHERE_IT_SHOWS: dict[Any, list[str]] = {
+    scalars.together: [_FEW, _BATCH],
+    scalars.packing: [_FEW, _BATCH],
+    norms.sum_each: [_FEW, _BATCH, _MANY],
+    branches.when: [_CHECKED],
+}
 
 
 def _build(workload: str) -> tuple[Callable[[], Any], float]:
@@ -94,8 +66,8 @@ def _build(workload: str) -> tuple[Callable[[], Any], float]:
 def run(_: Path | None, quick: bool) -> Result:
     _build(_FEW)  # the first compilation also starts XLA
     rows, as_it_is = [], functools.cache(_build)
-    for function, plain, workloads in tqdm(_PLAIN_FORMS[:1] if quick else _PLAIN_FORMS):
-        for workload in workloads:
+    for function, plain in tqdm(list(TWINS.items())[: 1 if quick else None]):
+        for workload in _WHERE_IT_SHOWS[function]:
             ours = as_it_is(workload)
             with replaced(function, plain):
                 without = _build(workload)

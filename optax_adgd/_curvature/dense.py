@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Lesson, Pair
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import sum_each
+from optax_adgd._numerics.norms import product, sum_each
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 
@@ -53,7 +53,7 @@ class Dense(NamedTuple):
 
     def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
         step, (old_heading, old_step) = flat.ravel(pair.step), self.newest
-        seen = flat.product(flat.ravel(pair.change), self.factor)  # Zᵀ y
+        seen = product(flat.ravel(pair.change), self.factor)  # Zᵀ y
         fit = together(self._fit(seen, pair, lesson), step.dtype)
         heading = fit.per_heading * (self.heading - fit.of_heading * old_heading)
         step = fit.per_step * (step - fit.of_step * old_step)
@@ -103,11 +103,11 @@ class Dense(NamedTuple):
 
     def downhill(self, grads: Tree) -> jax.Array:
         """``-Zᵀ grads``: the heading of the model's step."""
-        return flat.product(-flat.ravel(grads), self.factor)
+        return product(-flat.ravel(grads), self.factor)
 
     def along(self, heading: jax.Array, like: Tree) -> tuple[Self, Tree]:
         """``Z heading``, as a tree."""
-        direction = flat.product(self.factor, heading)
+        direction = product(self.factor, heading)
         return self._replace(heading=heading), flat.unravel(direction, trees.zeros(like, wide=True))
 
 

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import is_small
 from optax_adgd._numerics.trees import Tree
-
-_LONGEST_FUSED = 12  # entries; see ``product``
 
 
 def _reals(leaf: jax.Array) -> int:
@@ -54,18 +51,7 @@ def computed_once(vector: jax.Array, positive: jax.Array) -> jax.Array:
     rounds the residuals of a fit differently, which multiplied the noise along soft directions
     by a thousand. A division by an array is never copied into its readers.
     """
-    return vector / jnp.sign(positive).astype(vector.dtype) if is_small(vector) else vector
-
-
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Of a square matrix and a vector, in either order.
-
-    A short sum fuses with its neighbours, which saves a few percent of a small solve. At 100
-    entries it is six times slower than the product.
-    """
-    if len(left) > _LONGEST_FUSED:
-        return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-    return (left * right[None]).sum(1) if left.ndim == 2 else (left[:, None] * right).sum(0)
+    return vector / jnp.sign(positive).astype(vector.dtype) if vector.size <= 4096 else vector
 
 
 def is_sharded(tree: Tree) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.scalars import is_in_lanes, representable, sum_jointly
+from optax_adgd._numerics.scalars import representable, sum_jointly
 from optax_adgd._numerics.trees import AxisName, Tree
 
 # Below this many elements, launching a kernel costs more than its pass over memory.
@@ -18,26 +18,21 @@ _SIZEABLE = 1e-6  # beside such a gradient, underflow takes less from Δg than r
 _SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
 _FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
 
+# Or an update outside ``jit`` would compile its ``cond`` again on every call.
+_compiled_once = functools.partial(jax.jit, static_argnames="axis_name", inline=True)
+
 
 class Difference(NamedTuple):
     """``left - right``, left unevaluated so that it never has to be stored."""
 
     left: Tree
     right: Tree
-    ignore_right: jax.Array | bool = False
+    ignore_right: jax.Array | bool | None = None
 
     def evaluated(self) -> Tree:
-        if self.ignore_right is False:
+        if (ignored := self.ignore_right) is None:
             return trees.subtract(self.left, self.right)
-        right = jax.tree.map(
-            lambda x: jnp.where(self.ignore_right, jnp.zeros_like(x), x), self.right
-        )
-        return trees.subtract(self.left, right)
-
-
-def is_small(tree: Tree) -> bool:
-    """Treating small trees like large ones makes a batch of ``adgd`` solves 1.1 times as long."""
-    return trees.size(tree) <= _SMALL
+        return trees.subtract(self.left, trees.where(ignored, trees.zeros(self.right), self.right))
 
 
 def _limits(dtype: Any) -> tuple[float, float]:
@@ -49,14 +44,10 @@ def _limits(dtype: Any) -> tuple[float, float]:
     return 2.0 ** (exponent * 11 // 16), 2.0 ** -(exponent * 15 // 32)
 
 
-def _choose(plain: jax.Array, if_overflow: Any, if_underflow: Any, otherwise: Any) -> jax.Array:
-    inside = jnp.where(plain < _limits(plain.dtype)[1], if_underflow, otherwise)
-    return jnp.where(jnp.isinf(plain), if_overflow, inside).astype(plain.dtype)
-
-
 def _scale(plain: jax.Array) -> jax.Array:
-    shift, _ = _limits(plain.dtype)
-    return _choose(plain, 1 / shift, shift, 1.0)
+    shift, least = _limits(plain.dtype)
+    inside = jnp.where(plain < least, shift, 1.0)
+    return jnp.where(jnp.isinf(plain), 1 / shift, inside).astype(plain.dtype)
 
 
 def _roots(sums: jax.Array, scale: jax.Array) -> jax.Array:
@@ -64,6 +55,7 @@ def _roots(sums: jax.Array, scale: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(sums), jnp.minimum(root / scale, jnp.finfo(sums.dtype).max), root)
 
 
+@_compiled_once
 def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
     """The 2-norms of trees of one structure, as a vector.
 
@@ -72,12 +64,6 @@ def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
     """
     like = items[0].left if isinstance(items[0], Difference) else items[0]
     dtype = trees.scalar_dtype(like)
-    if is_small(like):  # where it is cheaper to sum at every scale than to choose one
-        shift, _ = _limits(dtype)
-        # Hidden from the compiler, which would otherwise square first and scale after.
-        factors = jax.lax.optimization_barrier(jnp.array([[1], [1 / shift], [shift]], dtype))
-        plain, down, up = _sums_of_squares(items, factors, dtype, axis_name)
-        return _roots(_choose(plain, down, up, plain), _scale(plain))
     plain = _sums_of_squares(items, None, dtype, axis_name)
     return _rescaled(items, plain, _scale(plain), axis_name)
 
@@ -97,8 +83,15 @@ def secant_norms(
 
     The last two may be 0 unless they are asked for or a difference is 0.
     """
-    if sizes_needed is True or is_small(step.left):
+    if sizes_needed is True:
         return norms(step, change, step.left, change.left, axis_name=axis_name)
+    return _secant_norms(step, change, sizes_needed, axis_name=axis_name)
+
+
+@_compiled_once
+def _secant_norms(
+    step: Difference, change: Difference, sizes_needed: jax.Array | bool, axis_name: AxisName
+) -> jax.Array:
     plain = _sums_of_squares((step, change), None, trees.scalar_dtype(step.left), axis_name)
     scale = _scale(plain)
 
@@ -115,30 +108,42 @@ def secant_norms(
 def unit(tree: Tree, norm: jax.Array) -> Tree:
     """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
     safe = trees.where(norm > 0, tree, trees.zeros(tree))
-    return trees.combine((1 / representable(norm), safe))
+    return jax.tree.map(_clamped, trees.combine((1 / representable(norm), safe)))
+
+
+def _clamped(array: jax.Array) -> jax.Array:
+    """With the largest float for an infinity, which keeps a product apart from the next one.
+
+    If ``a`` is a constant, XLA turns ``(a b)²`` into ``a² b²``, which can be ``0 · ∞``. No
+    compiler can move a factor across a clamp, since that would be wrong in exact arithmetic.
+    """
+    if jnp.iscomplexobj(array):
+        return jax.lax.complex(_clamped(array.real), _clamped(array.imag))
+    largest = float(jnp.finfo(array.dtype).max)
+    return jnp.clip(array, -largest, largest)
+
+
+def _square(array: jax.Array, scale: jax.Array | None) -> jax.Array:
+    """``(scale * array)²``, with a clamp on each side of the product. See ``_clamped``."""
+    size = jnp.abs(array)
+    if scale is not None:
+        # Scaled down, an entry under 1 adds nothing. Where a sum is scaled up, none is over 1.
+        least, most = jnp.where(scale < 1, 1, 0), jnp.where(scale > 1, 1, jnp.inf)
+        size = scale * jnp.clip(size, least.astype(size.dtype), most.astype(size.dtype))
+    return jnp.minimum(size, float(jnp.finfo(size.dtype).max)) ** 2
 
 
 def _sums_of_squares(
     items: Sequence[Tree | Difference], scale: jax.Array | None, dtype: Any, axis_name: AxisName
 ) -> jax.Array:
-    """One sum for each item, after multiplying by ``scale``, which broadcasts against them."""
+    """One sum for each item, after multiplying it by its entry of ``scale``."""
 
     def squares(array: jax.Array, factor: jax.Array | None) -> jax.Array:
         parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
-        parts = [part.astype(dtype) * (1 if factor is None else factor) for part in parts]
-        return functools.reduce(jnp.add, [part**2 for part in parts])
+        return functools.reduce(jnp.add, [_square(part.astype(dtype), factor) for part in parts])
 
     def leaf_sums(*leaves: Any) -> jax.Array:
         arrays = [jnp.asarray(leaf, trees.wide_dtype(leaves[0])) for leaf in leaves]
-        axes = tuple(range(arrays[0].ndim))
-        if scale is not None and scale.ndim == 2:
-            if arrays[0].size > _SHORT:
-                terms = [squares(array, factor) for factor in scale[:, 0] for array in arrays]
-                return sum_each(terms, len(rows) > 1).reshape(len(scale), -1)
-            stacked = squares(
-                jnp.stack(arrays)[None], scale.reshape(scale.shape + (1,) * len(axes))
-            )
-            return stacked.sum([axis + 2 for axis in axes])
         factors = [None] * len(arrays) if scale is None else scale
         terms = [squares(x, factor) for x, factor in zip(arrays, factors, strict=True)]
         return sum_each(terms, len(rows) > 1)
@@ -158,12 +163,10 @@ def sum_each(arrays: list[jax.Array], one_of_many: bool = False) -> jax.Array:
     For ``one_of_many`` leaves, fewer kernels to compile count for more than their speed.
     """
     first, shortest_folded = arrays[0], _SMALL if one_of_many else _TINY
-    if first.size <= _SHORT and not (is_in_lanes() and len(arrays) > 1):
+    if first.size <= _SHORT:
         return jnp.stack(arrays).sum(range(1, first.ndim + 1))
-    if not jax.typeof(first).sharding.mesh.empty:
+    if len(arrays) == 1 or not jax.typeof(first).sharding.mesh.empty:
         return jnp.stack([array.sum() for array in arrays])
-    if len(arrays) == 1:  # a lone sum is not fused
-        return (sum_each([first, first], one_of_many) / 2).sum(keepdims=True)
     if first.size > shortest_folded:
         return _folded([array.ravel() for array in arrays])
     return jnp.stack(sum_jointly(arrays, range(first.ndim)))
@@ -175,7 +178,7 @@ def _folded(vectors: list[jax.Array]) -> jax.Array:
     folds = next((folds for folds in _FOLDS if size % folds == 0), _FOLDS[0])
     even = size - size % folds
     parts = sum_jointly([vector[:even].reshape(folds, -1) for vector in vectors], [0])
-    joint = is_small(parts[0])
+    joint = parts[0].size <= _SMALL
     found = jnp.stack(sum_jointly(parts, [0]) if joint else [part.sum() for part in parts])
     return found if even == size else found + sum_each([vector[even:] for vector in vectors])
 
@@ -215,6 +218,11 @@ def count_entries(tree: Tree, axis_name: AxisName = None) -> jax.Array:
         leaf.real[None][:0].sum(dtype=dtype) + float(leaf.size) for leaf in jax.tree.leaves(tree)
     ]
     return total(counts or [jnp.zeros((), dtype)], axis_name)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``left @ right``, at full precision on any device."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 def products(left: Tree, right: Tree) -> Tree:

@@ -7,19 +7,15 @@ cost and most of the compile time. Stacking scalars into a vector makes it one k
 The figures in this package's comments are from ``python -m experiments bench-workarounds``.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 T = TypeVar("T")
 
 _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
-_IN_LANES = contextvars.ContextVar("in_lanes", default=False)
 
 
 def representable(number: jax.Array) -> jax.Array:
@@ -56,20 +52,6 @@ def _bits(number: jax.Array) -> jax.Array:
     return _cast_bits(representable(number), _storage(number.dtype))
 
 
-@contextlib.contextmanager
-def in_lanes() -> Iterator[None]:
-    """Says that what is traced will be vectorised over many problems. Only speed depends on it."""
-    token = _IN_LANES.set(True)
-    try:
-        yield
-    finally:
-        _IN_LANES.reset(token)
-
-
-def is_in_lanes() -> bool:
-    return _IN_LANES.get()
-
-
 def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[jax.Array]:
     """The only kind of kernel that has several results. JAX cannot transpose it."""
     add = lambda left, right: tuple(map(jnp.add, left, right))
@@ -78,22 +60,19 @@ def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[ja
 
 
 def together(tree: T, dtype: Any) -> T:
-    """The same tree, with its scalars computed at once. Integers must be exact in ``dtype``.
+    """The same tree, with its scalars of ``dtype`` and its flags computed at once.
 
     Without it, a small solve and a batch of fits both take 1.4 times as long.
     """
     treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
-    chosen = [index for index, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
+    fits = lambda leaf: jnp.ndim(leaf) == 0 and leaf.dtype in (dtype, jnp.bool_)
+    chosen = [index for index, leaf in enumerate(leaves) if fits(leaf)]
+    if not chosen:
+        return tree
     numbers: Sequence[jax.Array] = [leaves[index].astype(dtype) for index in chosen]
-    if is_in_lanes():
-        # A table is filled lane by lane, and a batch of fits then takes 1.1 times as long.
-        # Sums with 0 are vectorised, but each adds 0.3 µs to a call.
-        zero = np.zeros((), dtype)
-        numbers = sum_jointly([jax.lax.pad(x[None], zero, [(1, 0, 0)]) for x in numbers], [0])
-    else:
-        table = jax.lax.optimization_barrier(_table(list(numbers)))
-        numbers = [_entry(table, place) for place in range(len(numbers))]
+    table = jax.lax.optimization_barrier(_table(list(numbers)))
+    numbers = [_entry(table, place) for place in range(len(numbers))]
     for index, number in zip(chosen, numbers, strict=True):
         leaves[index] = number.astype(leaves[index].dtype)
     return treedef.unflatten(leaves)

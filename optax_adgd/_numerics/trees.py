@@ -80,11 +80,27 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 
 
 def as_stored(tree: Tree) -> Tree:
-    """Keeps the rounding of a cast to half precision. XLA drops one that is cast back at once."""
-    return jax.lax.optimization_barrier(tree)
+    """In at least 32 bits, with the rounding of its own dtype.
+
+    XLA drops the rounding of a cast to half precision that is cast back at once.
+    """
+
+    def leaf(x: jax.Array) -> jax.Array:
+        if x.dtype == wide_dtype(x):
+            return x
+        info, wide = jnp.finfo(x.dtype), widen(x)
+        rounded = jax.lax.reduce_precision(wide, info.nexp, info.nmant)
+        if info.nexp == jnp.finfo(wide.dtype).nexp:
+            return rounded
+        spacing = float(info.smallest_subnormal)  # ``reduce_precision`` has no subnormal numbers
+        return jnp.where(
+            jnp.abs(wide) < float(info.tiny), jnp.round(wide / spacing) * spacing, rounded
+        )
+
+    return jax.tree.map(leaf, tree)
 
 
-def where(condition: jax.Array, new: Tree, old: Tree) -> Tree:
+def where(condition: jax.Array | bool, new: Tree, old: Tree) -> Tree:
     """``new`` or ``old``, in the dtypes of ``old``."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), cast_like(new, old), old)
 

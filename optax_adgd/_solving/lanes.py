@@ -5,7 +5,6 @@ in one masked write. When the queue is empty, the last few go on one at a time, 
 problem does not keep all the lanes busy. That compiles the step again, so cheap ones skip it.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.cost import entries_touched
-from optax_adgd._numerics.scalars import in_lanes, packing
+from optax_adgd._numerics.scalars import packing
 from optax_adgd._solving import loop
 from optax_adgd._solving.loop import Summary
 from optax_adgd._solving.problem import Problem
@@ -79,8 +78,7 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     stragglers = 0 if cheap else lanes // _STRAGGLERS
 
     def step(row: Row, packed: Any) -> tuple[Any, Summary]:
-        with in_lanes() if lanes > 1 else contextlib.nullcontext():
-            carry = loop.step(problem_of(row), unpack(packed))
+        carry = loop.step(problem_of(row), unpack(packed))
         return pack(carry), loop.summary(problem_of(row), carry)
 
     def busy(pool: _Pool) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.model import Pair
 from optax_adgd._methods.quasi_newton import Trial
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner, is_small
+from optax_adgd._numerics.norms import inner
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._rules import divide
@@ -94,7 +94,7 @@ def init(params: Tree, follows: bool) -> Probes:
 
 def _rough(leaf: jax.Array) -> jax.Array:
     """Half the memory, with the same range, for what is read only to its order of magnitude."""
-    return leaf.astype(jnp.bfloat16) if leaf.dtype == jnp.float32 and not is_small(leaf) else leaf
+    return leaf.astype(jnp.bfloat16) if leaf.dtype == jnp.float32 and leaf.size > 4096 else leaf
 
 
 def nudge(site: Site) -> Tree:

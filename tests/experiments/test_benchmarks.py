@@ -13,8 +13,8 @@ from experiments.benchmarks import (
     proximal,
     scaling,
     single,
+    twins,
     update,
-    workarounds,
 )
 from optax_adgd._curvature import secant
 from optax_adgd._numerics import scalars
@@ -66,7 +66,7 @@ def test_every_proximal_contender_reaches_the_common_accuracy():
 
 def test_a_workaround_is_replaced_wherever_it_was_imported():
     original = scalars.together
-    with workarounds.replaced(original, print):
+    with twins.replaced(original, print):
         assert scalars.together is secant.together is print
     assert scalars.together is secant.together is original
 

@@ -1,0 +1,35 @@
+"""The plain twin of each workaround for XLA in ``optax_adgd._numerics``.
+
+The tests check that each pair agrees, and ``bench-workarounds`` that the workaround is faster.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics import branches, norms, scalars
+
+_same = lambda tree, *_: tree
+
+TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
+    scalars.together: _same,
+    scalars.packing: lambda _: (_same, _same),
+    norms.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
+    branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),
+}
+
+
+@contextlib.contextmanager
+def replaced(function: Any, plain: Any) -> Iterator[None]:
+    """In every module of the package that has imported it."""
+    attribute = function.__name__
+    with contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("optax_adgd") and vars(module).get(attribute) is function:
+                stack.enter_context(mock.patch.object(module, attribute, plain))
+        yield

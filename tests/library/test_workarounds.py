@@ -1,0 +1,100 @@
+"""A workaround for XLA gives the values of its plain twin, whatever the compiler can see."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from experiments.benchmarks.twins import TWINS
+from optax_adgd._numerics import branches, norms, scalars, trees
+from tests.library.helpers import assert_identical
+
+INFO = np.finfo(np.float32)
+EXTREMES = np.array([0, -0.0, INFO.tiny, -INFO.max, 1 + INFO.eps, np.inf, np.nan], np.float32)
+MAGNITUDES = np.array([0, 4 * INFO.tiny, 1e-25, 1e-12, 1, 1e25, 1e34], np.float32)
+
+each_form = pytest.mark.parametrize(
+    "call",
+    [
+        lambda function, *args: jax.jit(function)(*args),
+        lambda function, *args: jax.jit(lambda: function(*jax.tree.map(jnp.asarray, args)))(),
+    ],
+    ids=["traced", "constant"],
+)
+
+
+def bits(tree):
+    return jax.tree.map(lambda leaf: (str(leaf.dtype), np.asarray(leaf).tobytes()), tree)
+
+
+def scalar_tree():
+    integers = [np.int32(2**31 - 1), np.int32(-(2**24) - 1), np.uint32(2**32 - 1)]
+    return [*EXTREMES, *integers, np.True_, np.False_, np.float16(0.1), np.float64(0.1), EXTREMES]
+
+
+def test_every_twin_is_tested_here():
+    names = {name.removeprefix("test_") for name in globals()}
+    assert {function.__name__ for function in TWINS} <= names
+
+
+@each_form
+def test_together(call, x64):
+    found = call(lambda tree: scalars.together(tree, np.float32), scalar_tree())
+    assert bits(found) == bits(TWINS[scalars.together](scalar_tree()))
+
+
+@each_form
+def test_packing(call, x64):
+    def there_and_back(packing):
+        pack, unpack = packing(scalar_tree())
+        loop = lambda tree: jax.lax.fori_loop(0, 2, lambda _, c: pack(unpack(c)), pack(tree))
+        return bits(call(lambda tree: unpack(loop(tree)), scalar_tree()))
+
+    assert there_and_back(scalars.packing) == there_and_back(TWINS[scalars.packing])
+
+
+@each_form
+@pytest.mark.parametrize("size", [32, 33, 128, 131, 4097, 40_003])
+def test_sum_each(call, size):
+    shape = np.random.default_rng(0).uniform(0.3, 0.6, size).astype(np.float32)
+    arrays = [magnitude * shape for magnitude in MAGNITUDES]
+    arrays += [np.where(np.arange(size) == size - 1, odd, shape) for odd in EXTREMES[-2:]]
+    for many in (False, True):
+        found = call(lambda arrays, many=many: norms.sum_each(arrays, many), arrays)
+        np.testing.assert_allclose(found, TWINS[norms.sum_each](arrays), rtol=2e-5)
+
+
+@each_form
+@pytest.mark.parametrize("size", [3, 33, 129, 4097])
+def test_a_norm_of_equal_entries_holds_over_the_whole_range(call, size):
+    def measure(magnitudes):
+        return jnp.stack([norms.norms(jnp.full(size, m), jnp.zeros(size)) for m in magnitudes])
+
+    expected = np.outer(MAGNITUDES.astype(float), [size**0.5, 0])
+    np.testing.assert_allclose(call(measure, list(MAGNITUDES)), expected, rtol=2e-5)
+
+
+@pytest.mark.parametrize("size", [3, 33, 4097])
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_a_norm_is_not_merged_with_a_constant_factor_before_it(size, factor):
+    measure = jax.jit(lambda x: norms.norms(factor * x)[0])
+    for entry in (0.0, 1e-12, 1.0, 1e12, 1 / factor):
+        expected = factor * entry * size**0.5
+        if expected < float(INFO.max):
+            assert measure(jnp.full(size, entry)) == pytest.approx(expected, rel=2e-5, abs=0)
+
+
+@each_form
+@pytest.mark.parametrize("condition", [False, True])
+def test_when(call, condition):
+    state = np.tile(EXTREMES, 30)
+    found = call(lambda c, state: branches.when(c, jnp.flip, state), condition, state)
+    assert_identical(found, TWINS[branches.when](condition, jnp.flip, state))
+
+
+@each_form
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_a_cast_to_half_precision_keeps_its_rounding(call, dtype):
+    numbers = np.array([0, 1e-8, 1e-7, -3.3e-6, 6.1e-5, 0.1, -1 / 3, 6e4, np.inf], np.float32)
+    found = call(lambda x: trees.as_stored(x.astype(dtype)), numbers)
+    assert_identical(found, numbers.astype(dtype).astype(np.float32))
