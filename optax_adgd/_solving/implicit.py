@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.extend.core import Jaxpr, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
@@ -19,15 +19,16 @@ from optax_adgd._solving.objective import Objective, forward_gradient
 from optax_adgd._solving.problem import Problem
 from optax_adgd._solving.sensitivity import Proximal, Sensitivity, nan_unless
 from optax_adgd._solving.solution import Solution
-from optax_adgd._staging.closures import Pure, hoist
+from optax_adgd._staging.closures import hoist_arrays
 
 
 class _Functions(NamedTuple):
     """The loss and the prox, each taking first what it closed over."""
 
-    evaluate: Pure
-    prox: Pure | None
+    evaluate: Callable[..., Any]
+    prox: Callable[..., Any] | None
     forward_only: bool
+    precision: str  # of products; a rule may be traced long after the solve
 
     def gradient(self, data: Any, x: Tree, like: Tree) -> Tree:
         evaluate = lambda x: self.evaluate(data, _unpack(x, like))
@@ -44,13 +45,14 @@ class _Functions(NamedTuple):
 
 def attach_derivatives(problem: Problem, objective: Objective, solution: Solution) -> Solution:
     """The same solution, with ``params``, ``value`` and ``aux`` made differentiable."""
-    evaluate, data = hoist(lambda x: objective.evaluate(x, problem.arrays), solution.params)
+    evaluate, data = hoist_arrays(lambda x: objective.evaluate(x, problem.arrays), solution.params)
     prox, prox_data = None, list[Any]()
     if problem.prox is not None:
         wide = jax.tree.map(trees.widen, solution.params)
-        prox, prox_data = hoist(problem.prox, wide, solution.residual)
-    rule = _in_reverse_mode if _is_reverse_only(evaluate.jaxpr) else _in_both_modes
-    attach = rule(_Functions(evaluate, prox, objective.forward_only))
+        prox, prox_data = hoist_arrays(problem.prox, wide, solution.residual)
+    traced = jax.make_jaxpr(evaluate)(data, solution.params).jaxpr
+    rule = _in_reverse_mode if _is_reverse_only(traced) else _in_both_modes
+    attach = rule(_Functions(evaluate, prox, objective.forward_only, objective.precision))
     outputs = solution.params, solution.value, solution.aux
     params, value, aux = attach(data, prox_data, outputs, solution.success)
     return dataclasses.replace(solution, params=params, value=value, aux=aux)
@@ -58,10 +60,10 @@ def attach_derivatives(problem: Problem, objective: Objective, solution: Solutio
 
 def _is_reverse_only(jaxpr: Jaxpr) -> bool:
     return any(
-        equation.primitive is primitives.custom_vjp_call_p
+        equation.primitive.name == "custom_vjp_call"
         or any(map(_is_reverse_only, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
-        if equation.primitive is not primitives.custom_jvp_call_p
+        if equation.primitive.name != "custom_jvp_call"
     )
 
 
@@ -71,6 +73,7 @@ def _in_both_modes(functions: _Functions) -> Callable[..., Any]:
         return outputs
 
     @attach.defjvp
+    @jax.default_matmul_precision(functions.precision)
     def attach_jvp(primals: Any, tangents: Any) -> Any:
         data, prox_data, _, success = primals
         outputs = attach(*primals)  # so that higher derivatives work too
@@ -98,6 +101,7 @@ def _in_reverse_mode(functions: _Functions) -> Callable[..., Any]:
         outputs = attach(*values)
         return outputs, (data, varied, prox_data, outputs[0], success)
 
+    @jax.default_matmul_precision(functions.precision)
     def backward(saved: Any, cotangents: Any) -> Any:
         data, varied, prox_data, params, success = saved
         zeros = lambda c: jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c

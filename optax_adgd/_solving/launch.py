@@ -22,18 +22,25 @@ def launch(
     solve: Callable[..., Solution], problem: Problem, objective: Objective, *settings: Any
 ) -> Solution:
     """``solve(problem, *settings)``, made differentiable, with the start's structure."""
+    with jax.default_matmul_precision(objective.precision):
+        solution = _differentiable(solve, problem, objective, settings)
+    return dataclasses.replace(solution, params=_whole(solution, problem, objective))
+
+
+def _differentiable(
+    solve: Callable[..., Solution], problem: Problem, objective: Objective, settings: Any
+) -> Solution:
     if differentiable := closures.is_tracing():
         solution = closures.without_derivatives(lambda: programs.run(solve, problem, *settings))
     else:
         closures.forget_conversions()
         staged = _staged(problem)
         differentiable = closures.has_tracers(staged)
-        constant = lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
-        solution = programs.run(solve, jax.tree.map(constant, staged), *settings)
+        solution = programs.run(solve, closures.held_constant(staged), *settings)
     if differentiable:
         attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
         solution = rows.each(attach, (problem, _as_rows(solution, problem)))
-    return dataclasses.replace(solution, params=_whole(solution, problem, objective))
+    return solution
 
 
 def _as_rows(solution: Solution, problem: Problem) -> Solution:

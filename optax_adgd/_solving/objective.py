@@ -26,6 +26,8 @@ class Objective:
         self._fun, self._frame, self._rest = fun, frame, rest
         self._has_aux, self._notes = has_aux, notes
         self.forward_only = False  # found out by the first gradient
+        # Unless asked otherwise, a TPU rounds a product's inputs to 7 bits, and a GPU to 10.
+        self.precision = jax.config.values["jax_default_matmul_precision"] or "highest"
 
     def start_with(self, params: Tree, arrays: list[Any], adapt: Callable[[Any], Any]) -> Tree:
         """The caller's ``x0`` with these parameters, and ``adapt`` of each fixed leaf."""

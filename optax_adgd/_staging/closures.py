@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
 
 _conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -43,11 +42,13 @@ def forget_conversions() -> None:
 class Pure:
     """A function that takes first the arrays that it once closed over."""
 
-    jaxpr: Jaxpr
+    jaxpr: Any
     results: Any  # their treedef
 
     def __call__(self, captured: list[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(args))
+        split = len(self.jaxpr.constvars)
+        inputs = *captured[split:], *jax.tree.leaves(args)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, captured[:split], *inputs)
         return self.results.unflatten(outputs)
 
 
@@ -62,7 +63,25 @@ def hoist(function: Callable[..., Any], *example: Any) -> tuple[Pure, list[Any]]
     return Pure(jaxpr, jax.tree.structure(shapes)), list(traced.consts)
 
 
+def hoist_arrays(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any]]:
+    """``hoist``, except that a ``jax.Ref`` stays in the closure. A custom rule cannot take one."""
+    pure, captured = hoist(function, *example)
+    refs = [entry if isinstance(entry, jax.Ref) else None for entry in captured]
+
+    def of_arrays(arrays: list[Any], *args: Any) -> Any:
+        rest = iter(arrays)
+        return pure([next(rest) if ref is None else ref for ref in refs], *args)
+
+    return of_arrays, [entry for entry in captured if not isinstance(entry, jax.Ref)]
+
+
 def without_derivatives(function: Callable[[], Any]) -> Any:
     """``function()``, with everything that it closes over held constant."""
     pure, captured = hoist(function)
-    return pure(jax.lax.stop_gradient(captured))
+    return pure(held_constant(captured))
+
+
+def held_constant(tree: Any) -> Any:
+    """``stop_gradient``, for a tree that may hold more than arrays, such as a ``jax.Ref``."""
+    is_traced = lambda leaf: isinstance(leaf, jax.core.Tracer) and isinstance(leaf, jax.Array)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

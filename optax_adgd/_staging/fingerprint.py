@@ -1,5 +1,6 @@
 """A key that is equal for two jaxprs only if they compute the same."""
 
+import enum
 import functools
 import types
 from collections.abc import Hashable, Mapping
@@ -7,29 +8,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.extend.linear_util import WrappedFun
+from jax.extend.core import Literal
 
-from optax_adgd._staging.rewriting import Line
+from optax_adgd._staging.rewriting import Line, is_jaxpr
 
 _MOST_BYTES = 1 << 16  # of an array that could not become an input; more would count as data
-_CLOSURES = types.FunctionType, types.MethodType, functools.partial, WrappedFun
 
 
 class _OpaqueError(Exception):
     """Something that cannot be compared, or should not be kept."""
 
 
-def fingerprint(jaxpr: Jaxpr) -> Hashable | None:
-    """``None`` if there is no such key."""
-    try:
-        return _of(jaxpr)
-    except _OpaqueError:
-        return None
+def fingerprint(jaxpr: Any) -> Hashable:
+    """Raises an error if there is no such key."""
+    return _of(jaxpr)
 
 
 def _of(value: Any) -> Any:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if is_jaxpr(value):
         return _of_jaxpr(getattr(value, "jaxpr", value)), _of(getattr(value, "consts", ()))
     if isinstance(value, Line):
         return Line, value.number
@@ -39,18 +35,26 @@ def _of(value: Any) -> Any:
         return tuple((key, _of(entry)) for key, entry in value.items())
     if isinstance(value, float | complex | np.generic | jax.Array) or hasattr(value, "__array__"):
         return value if isinstance(value, type) else _of_array(value)
-    if isinstance(value, _CLOSURES) and not _is_from_jax(value):
+    if not _is_constant(value):
         raise _OpaqueError
-    try:
-        hash(value)
-    except TypeError:
-        raise _OpaqueError from None
+    hash(value)
     return type(value), value
 
 
-def _is_from_jax(function: Any) -> bool:
-    is_global = isinstance(function, types.FunctionType) and function.__closure__ is None
-    return is_global and function.__module__.startswith("jax.")
+def _is_constant(value: Any) -> bool:
+    """Whether it will mean the same whenever it compares equal."""
+    if isinstance(value, types.FunctionType):
+        return value.__closure__ is None and _is_from_jax(value)
+    if isinstance(value, types.MethodType | functools.partial) or hasattr(value, "call_wrapped"):
+        return False
+    if value is None or type(value) is object or isinstance(value, enum.Enum | type):
+        return True
+    # Anything else that is compared by identity may have changed since.
+    return type(value).__eq__ is not object.__eq__ or _is_from_jax(type(value))
+
+
+def _is_from_jax(definition: Any) -> bool:
+    return definition.__module__.partition(".")[0] in ("jax", "jaxlib")
 
 
 def _of_array(value: Any) -> Hashable:

@@ -25,7 +25,7 @@ CAPACITY = 64  # compiled programs; the one used longest ago makes room
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    key: Hashable
+    key: Hashable  # None for one that is compiled on every call
     results: Any  # their treedef
     jaxpr: Any = dataclasses.field(compare=False)
     callbacks: list[Any] = dataclasses.field(compare=False)
@@ -49,19 +49,32 @@ class Staged:
 def stage(function: Callable[..., Any], *example: Any) -> tuple[Staged, Any]:
     """The traced function, and the shapes of its result."""
     traced, shapes = closures.trace(function, *example)
+    results = jax.tree.structure(shapes)
+    try:
+        return _reusable(traced, results), shapes
+    except Exception:  # a later JAX, or another library, may put anything in a jaxpr
+        places = tuple(("", index) for index in range(len(traced.consts)))
+        program = _Program(None, results, traced.jaxpr, [])
+        return Staged(list(traced.consts), {}, places, program), shapes
+
+
+def _reusable(traced: Any, results: Any) -> Staged:
+    """Raises an error unless it understands the whole trace."""
     jaxpr, constants, callbacks = rewrite(traced)
     groups: dict[str, list[Any]] = collections.defaultdict(list)
     variable: Any
     places = []
     for variable, value in zip(jaxpr.invars, constants, strict=False):
+        if not isinstance(variable.aval, jax.core.ShapedArray):
+            raise TypeError(f"{variable.aval} is not an array.")
         is_number = variable.aval.shape == () and not isinstance(value, jax.Array)
         kind = variable.aval.dtype.name if is_number else ""
         places.append((kind, len(groups[kind])))
         groups[kind].append(value if isinstance(value, jax.Array) else np.asarray(value).view())
     arrays = groups.pop("", [])
     floats = {kind: np.array(numbers, kind) for kind, numbers in groups.items()}
-    program = _Program(fingerprint(jaxpr), jax.tree.structure(shapes), jaxpr, callbacks)
-    return Staged(arrays, floats, tuple(places), program), shapes
+    program = _Program(fingerprint(jaxpr), results, jaxpr, callbacks)
+    return Staged(arrays, floats, tuple(places), program)
 
 
 class _Entry(NamedTuple):

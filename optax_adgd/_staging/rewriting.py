@@ -11,10 +11,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params, primitives
+from jax.extend import core
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
-_WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
-_SPENT = "policy", "computation"  # functions that only differentiation or tracing reads
+# Primitives go by their names here. One that JAX renames is copied as it is, like any unknown one.
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
+_WITH_CALLBACKS = "pure_callback", "io_callback", "debug_callback"
+# Functions that only differentiation or tracing reads.
+_SPENT = ("remat2", "policy"), ("reduce", "computation")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +34,12 @@ class Line:
     __eq__, __hash__ = object.__eq__, object.__hash__
 
 
-def rewrite(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any], list[Callable[..., Any]]]:
+def is_jaxpr(value: Any) -> bool:
+    """With or without its constants. Those are two classes in some versions of JAX."""
+    return isinstance(getattr(value, "jaxpr", value) if hasattr(value, "consts") else value, Jaxpr)
+
+
+def rewrite(traced: Any) -> tuple[Jaxpr, list[Any], list[Callable[..., Any]]]:
     """The copy, the values of the inputs that it has gained in front, and its callbacks."""
     callbacks: list[Callable[..., Any]] = []
     writer = _Writer(callbacks, lifted={})
@@ -49,7 +58,7 @@ class _Writer:
         self.callbacks, self.lifted = callbacks, lifted
         self.equations: list[Any] = []
 
-    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+    def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = closed.jaxpr
         constants = [
             self._lift(v.aval, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)
@@ -60,13 +69,16 @@ class _Writer:
         names = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         for equation in jaxpr.eqns:
             inputs = [self._read(atom, names) for atom in equation.invars]
-            if equation.primitive is primitives.pow_p and isinstance(equation.invars[1], Literal):
+            name = equation.primitive.name
+            if name == "pow" and isinstance(equation.invars[1], Literal):
                 inputs[1] = equation.invars[1]  # the compiler has shortcuts for known exponents
             if body := self._body_to_inline(equation):
                 outputs = self.inline(body, inputs)
             else:
                 outputs = [Var(variable.aval) for variable in equation.outvars]
-                params = {key: self._param(key, value) for key, value in equation.params.items()}
+                params = {
+                    key: self._param(name, key, value) for key, value in equation.params.items()
+                }
                 self.equations.append(equation.replace(inputs, outputs, params=params))
             names.update(zip(equation.outvars, outputs, strict=True))
         return [self._read(atom, names) for atom in jaxpr.outvars]
@@ -85,32 +97,34 @@ class _Writer:
 
     def _body_to_inline(self, equation: Any) -> Any:
         params = equation.params
-        if equation.primitive in _WITH_RULES:
+        if equation.primitive.name in _WITH_RULES:
             body = params["call_jaxpr"]
             return body if self.lifted is not None or not body.consts else None
-        if equation.primitive is primitives.jit_p and self.lifted is not None:
+        if equation.primitive.name == "jit" and self.lifted is not None:
             shardings = *params["in_shardings"], *params["out_shardings"]
             placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
             return params["jaxpr"] if not placed and any(_arrays_in(params["jaxpr"])) else None
         return None
 
-    def _param(self, key: str, value: Any) -> Any:
-        if key == "callback":
+    def _param(self, primitive: str, key: str, value: Any) -> Any:
+        if key == "callback" and primitive in _WITH_CALLBACKS:
             self.callbacks.append(value)
             return Line(len(self.callbacks) - 1, self.callbacks)
-        if key in _SPENT:
+        if (primitive, key) in _SPENT:
             return None
         if isinstance(value, tuple) and any(jaxprs_in_params({key: value})):
-            parts = [self._param(key, part) for part in value]
+            parts = [self._param(primitive, key, part) for part in value]
             return getattr(value, "_make", tuple)(parts)
-        return self._nested(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+        return self._nested(value) if is_jaxpr(value) else value
 
     def _nested(self, value: Any) -> Any:
         jaxpr, writer = getattr(value, "jaxpr", value), _Writer(self.callbacks, None)
         outputs = writer._copy(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
         copy = jaxpr.replace(outvars=outputs, eqns=writer.equations)
         return (
-            ClosedJaxpr(copy, list(map(_own, value.consts))) if hasattr(value, "consts") else copy
+            core.ClosedJaxpr(copy, list(map(_own, value.consts)))
+            if hasattr(value, "consts")
+            else copy
         )
 
 
@@ -132,5 +146,5 @@ def _arrays_in(closed: Any) -> Iterator[bool]:
     for equation in getattr(closed, "jaxpr", closed).eqns:
         yield any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)
         for value in equation.params.values():
-            if isinstance(value, Jaxpr | ClosedJaxpr):
+            if is_jaxpr(value):
                 yield from _arrays_in(value)

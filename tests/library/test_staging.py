@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 import optax_adgd as oa
 from optax_adgd._staging import programs
@@ -255,3 +257,43 @@ def test_a_sweep_is_differentiable_through_custom_rules():
     doubled.defjvp(lambda xs, dxs: (xs[0], 2 * dxs[0]))
     total = lambda x: oa.sweep(lambda key, x: doubled(x), 3, args=(x,)).runs.sum()
     assert total(1.0) == 3 and jax.grad(total)(1.0) == 6
+
+
+def test_a_loss_may_read_a_ref():
+    ref = jax.new_ref(jnp.array([2.0, 3.0]))
+    loss = lambda x, scale: jnp.sum((x - scale * ref[...]) ** 2)
+    solve = lambda scale: oa.minimize(loss, jnp.zeros(2), (scale,), atol=1e-5).params.sum()
+    jitted = jax.jit(jax.value_and_grad(solve))
+    assert_close((solve(2.0), *jitted(2.0)), (10, 10, 5), 1e-4)
+    ref[...] = jnp.array([3.0, 4.0])
+    assert_close((solve(2.0), *jitted(2.0)), (14, 14, 7), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["settings", "policy", "callback"])
+def test_an_unknown_primitive_with_a_mutable_parameter_is_compiled_afresh(name):
+    primitive, model = Primitive("target"), Model()
+    primitive.def_abstract_eval(lambda **_: jax.core.ShapedArray((), np.float32))
+    lowered = mlir.lower_fun(lambda **params: jnp.float32(params[name].target), False)
+    mlir.register_lowering(primitive, lowered)
+    for model.target in (2.0, 3.0):
+        sol = oa.minimize(lambda x: (x - primitive.bind(**{name: model})) ** 2, 0.0, atol=1e-5)
+        assert sol.params == pytest.approx(model.target, 1e-4)
+
+
+@pytest.mark.parametrize("part", ["rewrite", "fingerprint"])
+def test_a_trace_that_is_not_understood_is_compiled_afresh(part, monkeypatch):
+    monkeypatch.setattr(programs, part, lambda jaxpr: jaxpr.attribute_of_another_jax)
+    for target in (2.0, 3.0):
+        data = np.full(3, target)
+        assert oa.sweep(lambda key, data=data: jnp.mean(data), 1).runs == target
+    solve = lambda t: oa.minimize(CLOSURES["plain"](t * data), 0.0, atol=1e-5).params
+    assert_close(jax.value_and_grad(solve)(1.0), (3, 3), 1e-4)
+
+
+def test_clearing_the_caches_drops_the_float32_copy_that_another_trace_left():
+    data = np.ones(1000)
+    fun = lambda x: jnp.mean((x - data) ** 2)
+    jax.eval_shape(fun, 0.0)
+    data.fill(3)
+    jax.clear_caches()
+    assert oa.minimize(fun, 0.0, atol=1e-5).params == pytest.approx(3, 1e-4)
