@@ -26,6 +26,7 @@ _OTHERS = {
     "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
     "bench-update": "the cost of an update against SGD, Adam and Prodigy",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
+    "bench-sturdy": "2,000 generated convex solves and some with no minimum, against a revision",
     "bench-solve": "minimize against L-BFGS libraries",
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-size": "a solve's cost against parameters, leaves, problems and devices",
@@ -80,6 +81,11 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a"
             )
+        if name == "bench-sturdy":
+            command.add_argument(
+                "--against", nargs="+", default=[], metavar="REVISION", help="git revisions"
+            )
+            command.add_argument("--seed", type=int, default=0, help="of the problems (0)")
     cifar = add("cifar", "the paper's CIFAR-10 experiment; run it again to resume")
     cifar.add_argument("model", choices=["resnet", "densenet"])
     cifar.add_argument(
@@ -116,6 +122,10 @@ def _run(options: argparse.Namespace) -> "Result":
         from experiments.benchmarks import scaling, update
 
         return (scaling if name == "scaling" else update).run(options.quick)
+    if name == "bench-sturdy":
+        from experiments.benchmarks import sturdy
+
+        return sturdy.run(options.against, options.seed, options.quick)
     if name in _SOLVER_BENCHMARKS:
         module = importlib.import_module(f"experiments.benchmarks.{_SOLVER_BENCHMARKS[name]}")
         return module.run(directory, options.quick)

@@ -1,0 +1,110 @@
+"""The solves of ``bench-sturdy``, by this checkout's package or by that of a git revision."""
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from tqdm import tqdm
+
+import optax_adgd as oa
+from experiments.benchmarks import generated, no_minimum
+from experiments.benchmarks.generated import Case
+from experiments.errors import InputError
+
+_ROOT = Path(__file__).parents[2]
+_DRAWS = 50  # of each problem with no minimum
+
+
+class Answers(NamedTuple):
+    convex: list[tuple[np.ndarray, str]]  # the parameters and the status of each case
+    no_minimum: dict[tuple[str, str, str], list[str]]  # statuses, by family, form and dtype
+
+
+def _loss(w: jax.Array, index: Any, features: Any, targets: Any, ridge: Any) -> jax.Array:
+    """The index is traced, so that all losses share one program."""
+    fit = jax.lax.switch(index, generated.terms(jnp), features @ w, targets)
+    return fit.mean() + ridge / 2 * w @ w
+
+
+def _prox(operator: str) -> Any:
+    if operator in generated.BOUNDS:
+        return oa.prox.box(*generated.BOUNDS[operator])
+    ball = oa.prox.constraint(optax.projections.projection_l2_ball)
+    return {"free": None, "lasso": oa.prox.l1(generated.STRENGTH), "ball": ball}[operator]
+
+
+def solve(case: Case) -> oa.Solution:
+    problem = case.problem
+    with jax.enable_x64(case.dtype == "float64"):
+        arrays = problem.start(case.start), *generated.data(problem), problem.ridge
+        x0, *args = (jnp.asarray(np.array(array, case.dtype)) for array in arrays)
+        index = jnp.int32(generated.LOSSES.index(problem.loss))
+        return oa.minimize(_loss, x0, (index, *args), prox=_prox(problem.operator))
+
+
+def _status(solution: oa.Solution) -> str:
+    return oa.Status(int(solution.status)).name
+
+
+def statuses(name: str, form: str, dtype: str, seed: int) -> list[str]:
+    """Of solves of a family with no minimum."""
+    family, rng, found = no_minimum.FAMILIES[name], np.random.default_rng(seed), []
+    with jax.enable_x64(dtype == "float64"):
+        for _ in range(_DRAWS):
+            x0, args = jax.tree.map(lambda x: jnp.asarray(x.astype(dtype)), family.draw(rng))
+            found.append(_status(oa.minimize(getattr(family, form), x0, args)))
+    return found
+
+
+def of_this_package(seed: int, quick: bool) -> Answers:
+    solutions = map(solve, tqdm(generated.cases(seed, quick), desc="convex"))
+    convex = [(np.array(sol.params, float), _status(sol)) for sol in solutions]
+    forms = [
+        (name, form, dtype)
+        for name in no_minimum.FAMILIES
+        for form in ("plain", "cancelling")
+        for dtype in generated.DTYPES
+    ]
+    todo: list[tuple[str, str, str]] = forms[: 1 if quick else None]
+    found = [statuses(name, form, dtype, seed) for name, form, dtype in tqdm(todo, "no minimum")]
+    return Answers(convex, dict(zip(todo, found, strict=True)))
+
+
+def package_at(revision: str) -> bytes:
+    """As a tar file."""
+    command = ["git", "archive", "--end-of-options", revision, "optax_adgd"]
+    archive = subprocess.run(command, cwd=_ROOT, capture_output=True)
+    if archive.returncode:
+        raise InputError(
+            f"Cannot read the package at {revision!r}: {archive.stderr.decode().strip()}. "
+            "Name a commit of a git clone of this project."
+        )
+    return archive.stdout
+
+
+def of_package(package: bytes, seed: int, quick: bool) -> Answers:
+    """In a process of its own, whose working directory comes first on its path."""
+    with tempfile.TemporaryDirectory() as directory:
+        with tarfile.open(fileobj=io.BytesIO(package)) as archive:
+            archive.extractall(directory, filter="data")
+        command = [sys.executable, "-m", __name__, str(seed), str(int(quick))]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([directory, str(_ROOT)])}
+        subprocess.run(command, cwd=directory, env=environment, check=True)
+        return Answers(*pickle.loads((Path(directory) / "answers.pickle").read_bytes()))
+
+
+if __name__ == "__main__":
+    if not Path(oa.__file__).is_relative_to(Path.cwd()):
+        sys.exit(f"The package came from {oa.__file__}, not from the revision.")
+    answers = of_this_package(int(sys.argv[1]), bool(int(sys.argv[2])))
+    Path("answers.pickle").write_bytes(pickle.dumps(tuple(answers)))
