@@ -134,7 +134,7 @@ class Case(NamedTuple):
 def cases(seed: int, quick: bool) -> list[Case]:
     """Those that share a compiled program follow one another."""
     kept = slice(1 if quick else None)
-    programs = itertools.product(DTYPES[kept], SHAPES[kept], OPERATORS[kept])
+    programs: Any = itertools.product(DTYPES[kept], SHAPES[kept], OPERATORS[kept])
     return [
         Case(Convex(loss, operator, shape, rank, seed), start, dtype)
         for dtype, shape, operator in programs
