@@ -11,8 +11,10 @@ DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workarounds.py)
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
+SLOW := $(addprefix tests/library/test_,$(addsuffix .py,batch checkpoints derivatives devices inputs models noise prox staging units))
+SLOW += tests/experiments/test_answers.py
 
-.PHONY: demo check test lint test-main test-second docs
+.PHONY: demo check test lint test-main test-slow test-second docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m experiments demo $(if $(DATA),"$(DATA)")
@@ -34,7 +36,10 @@ docs: .venv/ready
 # Only the numerical tests need the code that users get. The rest compile faster without.
 test-main: .venv/ready
 	$(DEV)/python $(PYTEST) --dist load $(NUMERICAL)
-	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(addprefix --ignore ,$(NUMERICAL))
+	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(addprefix --ignore ,$(NUMERICAL) $(SLOW))
+
+test-slow: .venv/ready
+	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(SLOW)
 
 test-second: .venv/ready
 ifeq ($(SECOND_PYTHON),)

@@ -13,6 +13,8 @@ LAYERS = [
     "_curvature",
     "_methods",
     "prox",
+    "_problem",
+    "_second_order",
     "_solving",
     "_training",
 ]
@@ -29,7 +31,7 @@ def imported_layers(path):
 def test_imports_point_one_way(layer):
     own = [path for path in MODULES if path.relative_to(PACKAGE).parts[0] in (layer, f"{layer}.py")]
     allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - (
-        {"_solving"} if layer == "_training" else set()
+        {"_problem", "_second_order", "_solving"} if layer == "_training" else set()
     )
     assert own and {name for path in own for name in imported_layers(path)} <= allowed
 

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     solved: bool
     claimed: bool
     evaluations: int
+    hessian_products: int = 0
 
 
 Outcomes = dict[tuple[str, str], list[Outcome]]  # by solver and dtype
@@ -41,7 +42,8 @@ def judged(answer: peers.Answer, problem: Problem, certified: float, error: floa
     """``problem`` holds its data in float64."""
     with jax.enable_x64():
         value = float(problem.fun(jnp.asarray(np.array(answer[0], float)), *problem.args))
-    return Outcome(value <= certified + error * abs(certified), bool(answer[2]), int(answer[1]))
+    solved = value <= certified + error * abs(certified)
+    return Outcome(solved, bool(answer[2]), int(answer[1]), *map(int, answer[3:]))
 
 
 def _in_precision(tree: Any) -> Any:
@@ -108,13 +110,14 @@ def tally(title: str, outcomes: Outcomes) -> Table:
             sum(outcome.claimed and not outcome.solved for outcome in found),
             sum(not outcome.claimed for outcome in solved),
             geometric_mean(outcome.evaluations for outcome in solved) if solved else None,
+            float(np.mean([outcome.hessian_products for outcome in solved])) if solved else None,
         ]
 
     names = list(dict.fromkeys(name for name, _ in outcomes))
     rows = [
         [name, *(c for dtype in _DTYPES for c in cells(outcomes[name, dtype]))] for name in names
     ]
-    measures = ["false successes", "solved, not reported", "evaluations"]
+    measures = ["false successes", "solved, not reported", "evaluations", "Hessian products"]
     columns = [column for dtype in _DTYPES for column in [f"solved in {dtype}", *measures]]
     return Table(title, ["solver", *columns], rows)
 

@@ -26,12 +26,21 @@ def _sides(case: Bounded) -> tuple[np.ndarray, np.ndarray]:
     return zeros + case.lower, zeros + case.upper
 
 
-def _ours(case: Bounded) -> np.ndarray:
-    """The value after each evaluation."""
+def _solve(case: Bounded) -> oa.Solution:
     _, fun, x0, args, *_ = case.problem
     box, budget = oa.prox.box(*_sides(case)), MAX_STEPS
-    sol = oa.minimize(fun, x0, args, prox=box, max_steps=budget, history=budget + 1)
-    return np.array(sol.history.value if sol.success and sol.history else [np.inf])
+    return oa.minimize(fun, x0, args, prox=box, max_steps=budget, history=budget + 1)
+
+
+def _ours(case: Bounded) -> np.ndarray:
+    """The value after each evaluation. The history leaves out those of a check."""
+    sol = _solve(case)
+    if not (sol.success and sol.history):
+        return np.array([np.inf])
+    recorded = (
+        np.searchsorted(np.array(sol.history.step), np.arange(int(sol.steps) + 1), side="right") - 1
+    )
+    return np.array(sol.history.value)[recorded]
 
 
 def _scipy(case: Bounded, pairs: int) -> np.ndarray:
@@ -84,14 +93,19 @@ def _binding(directory: Path | None, quick: bool) -> Table:
         ours, *others = evaluations_to_reach(runs)
         best = min(filter(None, others[:2]), default=None)
         ratio = ours / best if ours and best else None
-        rows.append([case.problem.name, *(n or "failed" for n in (ours, *others)), ratio])
+        counts = [n or "failed" for n in (ours, *others)]
+        rows.append(
+            [case.problem.name, *counts, np.array(_solve(case).hessian_products).item(), ratio]
+        )
     ratios = [row[-1] for row in rows if row[-1]]
     title = (
         f"Evaluations to the same value, in float64: {geometric_mean(ratios):.2f} of SciPy's "
         f"better form in geometric mean, {max(ratios):.1f} at worst"
     )
     names = ["SciPy L-BFGS-B", f"SciPy, {PAIRS} pairs", f"JAXopt LBFGSB, {PAIRS} pairs"]
-    return Table(title, ["problem", OURS, *names, "ours / SciPy's"], rows)
+    return Table(
+        title, ["problem", OURS, *names, "our Hessian products, to the end", "ours / SciPy's"], rows
+    )
 
 
 def _loose_box(problem: Problem) -> float:

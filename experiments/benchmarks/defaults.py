@@ -35,8 +35,7 @@ def on_host(function: Callable[..., Any], x0: jax.Array, args: Any) -> Callable[
 
 
 def ours(fun: Objective, x0: jax.Array, args: Any) -> Answer:
-    sol = oa.minimize(fun, x0, args, max_steps=BUDGET)
-    return sol.params, sol.steps + 1, sol.success
+    return peers.answer_of(oa.minimize(fun, x0, args, max_steps=BUDGET))
 
 
 def _scipy(method: str, fun: Objective, x0: jax.Array, args: Any) -> Answer:

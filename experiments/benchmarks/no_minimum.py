@@ -85,7 +85,7 @@ def _negative_binomial_by_gammaln(p: Any, counts: Any) -> jax.Array:
 
 
 def _saturation(p: Any, doses: Any) -> jax.Array:
-    return p[0] * doses / (p[1] + doses)
+    return p[0] * doses / (jnp.abs(p[1]) + doses)  # a negative one would have a true minimum
 
 
 def _deviance(w: Any, features: Any, counts: Any) -> jax.Array:

@@ -1,6 +1,7 @@
 """Every smooth solver behind one signature, stopping when ``‖g‖ <= tolerance``.
 
-Each returns the parameters, the evaluations, and whether it claims success.
+Each returns the parameters, the evaluations, and whether it claims success. Ours add the
+products with the Hessian.
 """
 
 import functools
@@ -26,13 +27,16 @@ MAX_STEPS = 3000
 PAIRS = 16  # as many as ours keeps
 OURS = "optax_adgd"
 CHECKED = "optax_adgd, default tolerances"
-Answer = tuple[Any, Any, Any]
+Answer = tuple[Any, ...]
 Objective = Callable[..., jax.Array]
 
 
+def answer_of(sol: oa.Solution) -> Answer:
+    return sol.params, sol.steps + 1, sol.success, sol.hessian_products
+
+
 def ours(fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS) -> Answer:
-    sol = oa.minimize(fun, x0, args, atol=tolerance, max_steps=budget)
-    return sol.params, sol.steps + 1, sol.success
+    return answer_of(oa.minimize(fun, x0, args, atol=tolerance, max_steps=budget))
 
 
 def optax_lbfgs(
@@ -140,8 +144,7 @@ def ours_checked(
     fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS
 ) -> Answer:
     """With default tolerances, so it ignores the common one and checks its answer."""
-    sol = oa.minimize(fun, x0, args, max_steps=budget)
-    return sol.params, sol.steps + 1, sol.success
+    return answer_of(oa.minimize(fun, x0, args, max_steps=budget))
 
 
 JAX_PEERS: dict[str, Callable[..., Answer]] = {

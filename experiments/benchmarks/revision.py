@@ -1,5 +1,6 @@
 """The solves of ``bench-sturdy``, by this checkout's package or by that of a git revision."""
 
+import functools
 import io
 import os
 import pickle
@@ -43,13 +44,19 @@ def _prox(operator: str) -> Any:
     return {"free": None, "lasso": oa.prox.l1(generated.STRENGTH), "ball": ball}[operator]
 
 
+@functools.cache
+def _solver(loss: Any, operator: str = "free") -> Any:
+    """Under ``jit``, which spares tracing the loss for each case."""
+    return jax.jit(lambda x0, args: oa.minimize(loss, x0, args, prox=_prox(operator)))
+
+
 def solve(case: Case) -> oa.Solution:
     problem = case.problem
     with jax.enable_x64(case.dtype == "float64"):
         arrays = problem.start(case.start), *generated.data(problem), problem.ridge
         x0, *args = (jnp.asarray(np.array(array, case.dtype)) for array in arrays)
         index = jnp.int32(generated.LOSSES.index(problem.loss))
-        return oa.minimize(_loss, x0, (index, *args), prox=_prox(problem.operator))
+        return _solver(_loss, problem.operator)(x0, (index, *args))
 
 
 def _status(solution: oa.Solution) -> str:
@@ -62,7 +69,7 @@ def statuses(name: str, form: str, dtype: str, seed: int) -> list[str]:
     with jax.enable_x64(dtype == "float64"):
         for _ in range(_DRAWS):
             x0, args = jax.tree.map(lambda x: jnp.asarray(x.astype(dtype)), family.draw(rng))
-            found.append(_status(oa.minimize(getattr(family, form), x0, args)))
+            found.append(_status(_solver(getattr(family, form))(x0, args)))
     return found
 
 

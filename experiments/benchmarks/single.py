@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     evaluations: int
     seconds: float
     compile_seconds: float
+    hessian_products: int = 0
 
 
 class Case(NamedTuple):
@@ -44,6 +45,7 @@ class Case(NamedTuple):
     outcomes: dict[str, Outcome]
     outside_share: float
     adgd_solved: bool
+    at_equal_accuracy: float | None = None  # the default call's speed-up
 
 
 def _softmax(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
@@ -76,7 +78,8 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
     def outcome(answer: Any, seconds: float, compile_seconds: float) -> Outcome:
         # The 1% allows for this gradient being compiled, and so rounded, differently.
         solved = residual(answer[0]) <= 1.01 * tolerance
-        return Outcome(solved, bool(answer[2]), int(answer[1]), seconds, compile_seconds)
+        counts = int(answer[1]), seconds, compile_seconds, sum(map(int, answer[3:]))
+        return Outcome(solved, bool(answer[2]), *counts)
 
     built = {
         name: compiled(functools.partial(solver, problem.fun), x0, args, tolerance)
@@ -90,6 +93,17 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
     for name, pairs in _SCIPY.items():
         solve = functools.partial(peers.scipy_lbfgsb, pairs=pairs)
         outcomes[name] = outcome(*timed(solve, oracle, x0, args, tolerance), oracle_compile)
+
+    def at_equal_accuracy() -> float | None:
+        """The two fastest peers are given the gradient norm that our default call reached."""
+        reached = residual(times[CHECKED][0][0])
+        solved = [name for name in JAX_PEERS if name in outcomes and outcomes[name].solved]
+        names = [CHECKED, *sorted(solved, key=lambda name: outcomes[name].seconds)[:2]]
+        again = raced({name: built[name][0] for name in names}, x0, args, reached, seconds=0.05)
+        there = [
+            s for answer, s in list(again.values())[1:] if residual(answer[0]) <= 1.01 * reached
+        ]
+        return min(there) / again[CHECKED][1] if there and outcomes[CHECKED].solved else None
 
     def evaluations_alone(x: Any, args: Any) -> Any:
         def step(_: int, carry: Any) -> Any:
@@ -112,6 +126,7 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
         outcomes,
         max(0, 1 - inside / outcomes[OURS].seconds),
         adgd_solved,
+        at_equal_accuracy(),
     )
 
 
@@ -138,7 +153,9 @@ def _summary(title: str, cases: list[Case]) -> list[Any]:
     evaluations, *others = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
     outside = f"{100 * np.median([case.outside_share for case in cases]):.0f}%"
     worst = max(evaluations, default=None)
-    return [title, geometric_mean(evaluations), worst, *map(geometric_mean, others), outside]
+    equal = [case.at_equal_accuracy for case in cases if case.at_equal_accuracy]
+    means = *map(geometric_mean, others), f"{geometric_mean(equal):.3g} ({len(equal)} cases)"
+    return [title, geometric_mean(evaluations), worst, *means, outside]
 
 
 def _solver_row(name: str, cases: list[Case]) -> list[Any]:
@@ -151,6 +168,7 @@ def _solver_row(name: str, cases: list[Case]) -> list[Any]:
         *solved,
         sum(theirs.claimed and not theirs.solved for theirs, _ in pairs),
         geometric_mean(theirs.evaluations / ours.evaluations for theirs, ours in shared),
+        float(np.median([theirs.hessian_products for theirs, _ in pairs])),
         geometric_mean(theirs.seconds / ours.seconds for theirs, ours in shared),
         geometric_mean(theirs.compile_seconds for theirs, _ in pairs),
     ]
@@ -185,7 +203,7 @@ def run(directory: Path | None, quick: bool) -> Result:
         return (
             "not run"
             if o is None
-            else f"{o.evaluations}, {1e3 * o.seconds:.3g}"
+            else f"{o.evaluations} + {o.hessian_products}, {1e3 * o.seconds:.3g}"
             if o.solved
             else "failed"
         )
@@ -207,6 +225,7 @@ def run(directory: Path | None, quick: bool) -> Result:
                 "compile time / optax.lbfgs's",
                 "speed-up, default tolerances",
                 "compile, default tolerances",
+                "speed-up, default tolerances, at equal accuracy",
                 "median time outside the objective",
             ],
             [_summary(title, group) for title, group in groups.items()],
@@ -219,13 +238,14 @@ def run(directory: Path | None, quick: bool) -> Result:
                 "solved, float64",
                 "false successes",
                 "evaluations / ours",
+                "median Hessian products",
                 "time / ours",
                 "compile s",
             ],
             [_solver_row(name, cases) for name in _SOLVERS],
         ),
         Table(
-            "Evaluations and milliseconds on each problem",
+            "Evaluations + Hessian products, and milliseconds, on each problem",
             ["problem", "dtype", *_SOLVERS],
             [[case.name, case.dtype, *(cell(case, name) for name in _SOLVERS)] for case in cases],
         ),

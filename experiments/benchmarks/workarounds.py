@@ -36,16 +36,18 @@ def _bowl(size: int, **options: Any) -> Workload:
     return _solve(loss, jnp.zeros(size, jnp.float32), max_steps=40, **options)
 
 
-def _fits() -> Workload:
+def _fits(**options: Any) -> Workload:
     family = families.curve_fits("peak", ())
-    return lambda own: (batched.ours(family)((), own), 1), (jnp.asarray(family.draw(1024)),)
+    return lambda own: (batched.ours(family, **options)((), own), 1), (
+        jnp.asarray(family.draw(1024)),
+    )
 
 
 _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "10 parameters": lambda: _rosenbrock(10),
     "1,024 fits": _fits,
     "1e6 parameters": lambda: _bowl(10**6, atol=0.0),
-    "20,000 parameters, adgd": lambda: _bowl(20_000, method=oa.adgd()),
+    "1,024 fits, default tolerances": lambda: _fits(atol=None),
 }
 _FEW, _BATCH, _MANY, _CHECKED = _WORKLOADS
 _WHERE_IT_SHOWS: dict[Any, list[str]] = {

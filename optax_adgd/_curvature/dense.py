@@ -5,8 +5,7 @@ For a step ``s`` along ``Z u``, with ``c = ⟨s, y⟩``, BFGS's update is of ran
     Z ← Z - s (Zᵀ y)ᵀ / c + s uᵀ / (‖u‖ √c)
 
 The factor has the square root of ``H``'s condition number and cannot make it indefinite,
-which is what lets float32 fit models whose Hessian it cannot hold. With ``u`` a unit vector
-``e_j``, the update gives column j unit curvature and makes the others conjugate to it.
+which is what lets float32 fit models whose Hessian it cannot hold.
 """
 
 import functools
@@ -82,7 +81,7 @@ class Dense(NamedTuple):
         taught = lesson.stiffen * pair.curvature
         least = functools.reduce(jnp.minimum, [predicted, squared, taught])
         store = lesson.store & (least > 0) & jnp.isfinite(predicted + taught)
-        allowed = store & lesson.own_step & (self.pairs > 0) & lesson.conjugate
+        allowed = store & (self.pairs > 0) & lesson.conjugate
         allowed &= (bend > 0) & (shared**2 < (1 - _LEAST_TURN) * squared)
         multiple = pair.curvature / jnp.where(bend > 0, bend, 1)  # of Z u, in s
         shares = shared, multiple * shared, lesson.stiffen * backward
@@ -92,23 +91,22 @@ class Dense(NamedTuple):
         squared = jnp.where(store, squared - of_heading**2, 1)
         predicted = representable(lesson.stiffen**2 * predicted - of_change**2)
         fit = taught / jnp.where(store, predicted, 1)  # ⟨s, y⟩ / ⟨y, H y⟩
-        upwards = jnp.where(lesson.own_step, jnp.clip(fit, 1, _MAX_RESCALE), 1)
+        upwards = jnp.clip(fit, 1, _MAX_RESCALE)
         empty = lesson.clear | ((self.pairs == 0) & ~store)
         resize = jnp.where(empty, lesson.stepsize, jnp.where(self.pairs == 0, fit, upwards))
         lengths = jnp.sqrt(resize), jax.lax.rsqrt(squared), jax.lax.rsqrt(taught)
         return _Fit(store, empty, applies, of_heading, of_step, of_change, *lengths)
 
     def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
-        return self.along(self.downhill(grads), grads)
+        heading = product(-flat.ravel(grads), self.factor)
+        direction = flat.unravel(product(self.factor, heading), trees.zeros(grads, wide=True))
+        return self._replace(heading=heading), direction
 
-    def downhill(self, grads: Tree) -> jax.Array:
-        """``-Zᵀ grads``: the heading of the model's step."""
-        return product(-flat.ravel(grads), self.factor)
-
-    def along(self, heading: jax.Array, like: Tree) -> tuple[Self, Tree]:
-        """``Z heading``, as a tree."""
-        direction = product(self.factor, heading)
-        return self._replace(heading=heading), flat.unravel(direction, trees.zeros(like, wide=True))
+    def measured(self, factor: jax.Array, heading: jax.Array) -> Self:
+        """With the factor of a Hessian that was measured, in place of all that it has learned."""
+        return self._replace(
+            factor=factor, heading=heading, newest=0 * self.newest, pairs=self.pairs + 1
+        )
 
 
 def init(params: Tree) -> Dense:

@@ -50,7 +50,7 @@ class Memory(NamedTuple):
         store = lesson.store & (
             units.cosine * jnp.abs(units.cosine) > trees.epsilon(step) ** 2 * energies
         )
-        new = update(self, units, Order(store, lesson.clear, scale, lesson.own_step), axis_name)
+        new = update(self, units, Order(store, lesson.clear, scale, True), axis_name)
         return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
 
     def loosen(self, entries: Tree) -> "Memory":

@@ -22,10 +22,9 @@ class Lesson(NamedTuple):
 
     store: jax.Array
     stiffen: jax.Array  # learn this multiple of ``y``
-    own_step: jax.Array  # unlike a probe, it also says something about other directions
     clear: jax.Array  # forget everything instead
     stepsize: jax.Array  # a model with no pairs is this multiple of the identity
-    conjugate: bool = False  # whether own steps may be corrected as in ``conjugacy``
+    conjugate: bool = False  # whether pairs may be corrected as in ``conjugacy``
     typical: Tree = None  # sizes by which a dense model with no pairs scales that identity
 
 

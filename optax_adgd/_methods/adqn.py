@@ -50,7 +50,9 @@ class AdQN(Method):
         verdict = together(quasi_newton.judge(state, trial, setting), state.length.dtype)
         state = quasi_newton.learn(state, trial, verdict, setting)
         state = quasi_newton.loosen(state, trial, verdict.accepted, setting)
-        state, step = quasi_newton.propose(*quasi_newton.aim(state, setting), verdict, setting)
+        state, step = quasi_newton.propose(
+            *quasi_newton.aim(state, setting), verdict.limits, setting
+        )
         # A start that is not finite has nothing to retreat to, and shows in the update.
         step = trees.where(state.inner.points > 0, step, trees.combine((-1, grads)))
         update = trees.combine((1, trees.subtract(state.inner.prev_params, params)), (1, step))

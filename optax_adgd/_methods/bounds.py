@@ -30,6 +30,24 @@ class Bounds(NamedTuple):
         leaf = lambda v, x, low, high: jnp.where((low < x) & (x < high), v, 0)
         return jax.tree.map(leaf, vector, params, self.lower, self.upper)
 
+    def inward(self, params: Tree) -> Tree:
+        """1 for a parameter on its lower bound, -1 on its upper one, and otherwise 0."""
+        if self.absent:
+            return jax.tree.map(jnp.zeros_like, params)
+        leaf = lambda x, low, high: jnp.where(x <= low, 1, -(x >= high).astype(x.dtype))
+        return jax.tree.map(leaf, params, self.lower, self.upper)
+
+    def open(self, params: Tree, step: Tree) -> Tree:
+        """``step``, with 0 where it would push a parameter that is on a bound through it."""
+        return self.free_at(params, jax.tree.map(jnp.negative, step))(step)
+
+    def bend(self, params: Tree, step: Tree) -> jax.Array:
+        """Whether ``step`` leaves the box."""
+        if self.absent:
+            return jnp.array(False)
+        leaf = lambda x, s, low, high: jnp.any((x + s < low) | (x + s > high))
+        return jnp.stack(jax.tree.leaves(jax.tree.map(leaf, params, step, *self))).any()
+
     def overshoot(self, params: Tree, step: Tree) -> jax.Array:
         """How many times ``step`` covers the way to the first bound that it has yet to reach."""
 

@@ -6,8 +6,16 @@ import jax
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._staging.closures import hoist, is_reverse_only
 
 Prox = Callable[[Tree, jax.Array], Tree]
+
+
+def derivative(prox: Prox, point: Tree, lam: jax.Array, direction: Tree) -> Tree:
+    operator, captured = hoist(lambda point: prox(point, lam), point)
+    if is_reverse_only(operator.jaxpr):
+        raise TypeError("The prox has no forward derivative.")
+    return jax.jvp(lambda point: operator(captured, point), (point,), (direction,))[1]
 
 
 def apply_prox(prox: Prox, point: Tree, lam: jax.Array, like: Tree) -> tuple[Tree, Tree]:

@@ -32,7 +32,7 @@ _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not posit
 _STEADY = 16.0  # a slope this many times its last change is not noise
 _CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
 _ONTO = 1.0001  # of the way to a bound, so that rounding does not stop short of it
-SHORT_STEP = 0.25  # the power of ε up to which a relative step is taken to be quadratic
+_SHORT_STEP = 0.25  # the power of ε up to which a relative step is taken to be quadratic
 _MAX_REJECTIONS = 6  # in a row, after which the model has failed
 
 
@@ -86,17 +86,27 @@ class Trial(NamedTuple):
     escaped: jax.Array  # whether the parameters have left the finite numbers
 
 
+class Limits(NamedTuple):
+    """On the next step's length."""
+
+    shortest: Any
+    longest: Any
+    refused: Any  # whether a finite trial in a box was rejected
+
+    @staticmethod
+    def wide(state: AdQNState) -> "Limits":
+        """For a model that has just been measured: up to the size of the parameters."""
+        return Limits(0, trees.size(state.inner.prev_params) ** 0.5, False)
+
+
 class Verdict(NamedTuple):
     accepted: jax.Array
     store: jax.Array  # whether the model is to learn from the step
-    stiffen: jax.Array  # for these two, see ``Lesson``
-    own_step: jax.Array
+    stiffen: jax.Array  # see ``Lesson``
     failed: jax.Array  # whether the model's steps have come to nothing
     disputes: jax.Array
-    shortest: jax.Array  # limits on the next step's length
-    longest: jax.Array
+    limits: Limits
     stepsize: jax.Array  # Algorithm 1's, which an empty model takes
-    refused: jax.Array  # whether a finite trial in a box was rejected
 
 
 def init(params: Tree, model: Any) -> AdQNState:
@@ -157,7 +167,7 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     """Accepts a trial by sufficient decrease, and sizes the next."""
     line, has_model = trial.line, state.memory.pairs > 0
     # Over a long step of our own, a rise of the value is no noise.
-    disputable = setting.chained | (trial.length < setting.eps**SHORT_STEP)
+    disputable = setting.chained | (trial.length < setting.eps**_SHORT_STEP)
     passed, disputes = decrease.judge(line, state.disputes, disputable)
     # No gradient step of ours points uphill: something else in a chain moved the parameters.
     uphill = trial.tried & (line.slope >= 0) & setting.chained
@@ -178,13 +188,14 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
         accepted=accepted,
         store=store,
         stiffen=1 + correction / jnp.where(trial.convex, trial.pair.curvature, 1),
-        own_step=jnp.array(True),
         failed=failed,
         disputes=disputes,
-        shortest=jnp.where(accepted, shortest, 0),
-        longest=jnp.where(accepted, longest, retreat),
+        limits=Limits(
+            shortest=jnp.where(accepted, shortest, 0),
+            longest=jnp.where(accepted, longest, retreat),
+            refused=trial.tried & ~accepted & (not setting.bounds.absent),
+        ),
         stepsize=_fallback_stepsize(state.inner, trial, accepted, setting),
-        refused=trial.tried & ~accepted & (not setting.bounds.absent),
     )
 
 
@@ -230,7 +241,7 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     fades = ~trial.secant.moved
     inner = stepsize.record(old, point, trial.secant, verdict.accepted, fades)
     # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
-    what = verdict.store, verdict.stiffen, verdict.own_step, verdict.failed
+    what = verdict.store, verdict.stiffen, verdict.failed
     lesson = Lesson(*what, lam, conjugate=not setting.chained, typical=setting.typical)
     model = state.memory.learn(trial.pair, lesson, setting.axis_name)
     value = decrease.as_value(trial.point.value, state.prev_value)
@@ -284,21 +295,26 @@ def aim(state: AdQNState, setting: Setting) -> tuple[AdQNState, Tree]:
     return state._replace(memory=model), free(direction)
 
 
+def length_of(step: Tree, state: AdQNState, setting: Setting) -> jax.Array:
+    params = state.inner.prev_params
+    measured = setting.metric(setting.bounds.open(params, step), params)
+    return sums(size_terms(measured), axis_name=setting.axis_name)[0]
+
+
 def propose(
-    state: AdQNState, direction: Tree, verdict: Verdict, setting: Setting
+    state: AdQNState, direction: Tree, limits: Limits, setting: Setting
 ) -> tuple[AdQNState, Tree]:
-    """The step along ``direction``, at a length that the verdict allows."""
-    measured = setting.metric(direction, state.inner.prev_params)
-    size = sums(size_terms(measured), axis_name=setting.axis_name)[0]
+    """The step along ``direction``, at a length within the limits."""
+    size = length_of(direction, state, setting)
     usable = jnp.isfinite(size) & (size > 0)
-    length = jnp.where(usable, jnp.clip(size, verdict.shortest, verdict.longest), 0)
+    length = jnp.where(usable, jnp.clip(size, limits.shortest, limits.longest), 0)
     size = jnp.where(usable, size, 1)
     if not setting.bounds.absent:
         # A step that a bound bent may have failed for that alone. Retreating short of the bound
         # would bend the next one too, and creep up to it.
         overshoot = setting.bounds.overshoot(state.inner.prev_params, direction)
         onto = _ONTO * divide(size, overshoot)
-        bent = usable & verdict.refused & (_ONTO * onto < state.length)
+        bent = usable & limits.refused & (_ONTO * onto < state.length)
         length = jnp.where(bent, jnp.maximum(length, onto), length)
     step = trees.combine((length, jax.tree.map(lambda d: d / size.astype(d.dtype), direction)))
     return state._replace(length=length), trees.where(usable, step, trees.zeros(step))

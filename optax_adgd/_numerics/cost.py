@@ -2,14 +2,14 @@
 
 import math
 
-from jax.extend.core import Jaxpr, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 
 def entries_touched(jaxpr: Jaxpr) -> float:
     """The array entries that its operations read; infinite with a loop or a side effect."""
     total = math.inf if jaxpr.effects else 0.0
     for equation in jaxpr.eqns:
-        if equation.primitive in (primitives.while_p, primitives.scan_p):
+        if equation.primitive.name in ("while", "scan"):
             return math.inf
         if "callback" in equation.params:
             return math.inf

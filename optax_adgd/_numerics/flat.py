@@ -44,16 +44,6 @@ def unravel(vector: jax.Array, like: Tree) -> Tree:
     return jax.tree.unflatten(treedef, map(leaf, parts, leaves))
 
 
-def computed_once(vector: jax.Array, positive: jax.Array) -> jax.Array:
-    """The same vector, from a single kernel. ``positive`` is any traced array of its shape.
-
-    With several readers, XLA computes each entry of a gradient in a kernel of its own. Each then
-    rounds the residuals of a fit differently, which multiplied the noise along soft directions
-    by a thousand. A division by an array is never copied into its readers.
-    """
-    return vector / jnp.sign(positive).astype(vector.dtype) if vector.size <= 4096 else vector
-
-
 def is_sharded(tree: Tree) -> bool:
     """Whether ravelling might gather leaves that are split over devices."""
 

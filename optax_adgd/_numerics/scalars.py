@@ -102,7 +102,7 @@ def packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
         for index, leaf in enumerate(leaves)
         if getattr(leaf, "ndim", 0) == 0 and _is_real(jnp.result_type(leaf))
     }
-    word = _integer(max(4, *(dtype.itemsize for dtype in dtypes.values())))
+    word = _integer(max([4, *(dtype.itemsize for dtype in dtypes.values())]))
     groups = [list(dtypes)[k : k + _WIDTH**2] for k in range(0, len(dtypes), _WIDTH**2)]
 
     def pack(tree: T) -> Any:

@@ -1,1 +1,1 @@
-"""Running any transformation to convergence."""
+"""The loop, its rounds, batches, and the ``Solution``."""

@@ -9,13 +9,13 @@ import optax
 from optax_adgd._methods.base import check_count
 from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
+from optax_adgd._problem import rows
+from optax_adgd._problem.inputs import MAX_STEPS, Options, gather
+from optax_adgd._problem.problem import Problem
 from optax_adgd._rules import Scalar
 from optax_adgd._solving import lanes as scheduling
-from optax_adgd._solving import rows
-from optax_adgd._solving.inputs import MAX_STEPS, Options, gather
 from optax_adgd._solving.launch import launch
-from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.solution import Solution
+from optax_adgd._solving.solution import Solution, start_of
 from optax_adgd._staging import devices as placement
 
 _LANES, _SHARED_LANES = 32, 64  # on a CPU, more are no faster
@@ -64,7 +64,7 @@ def minimize_batch(
         [ True  True  True] [1. 2. 3.]
     """
     options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
-    problem, objective = gather(fun, x0, args, options, rows.parse(in_axes))
+    problem, objective = gather(fun, start_of(x0), args, options, rows.parse(in_axes))
     chosen = placement.choose(devices, rows.count(problem))
     lanes = _default_lanes(problem, chosen) if lanes is None else check_count("lanes", lanes, 1)
     return launch(_solve_all, placement.place(problem, chosen), objective, lanes, chosen)
@@ -83,6 +83,7 @@ def _default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
 
 
 def _solve_all(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:
+    problem = problem.priced(lanes)
     problem_of = lambda row: rows.with_row(problem, row)
     run = lambda share: scheduling.run(problem_of, share, lanes, problem.progress)
     return placement.spread(run, rows.queue(problem), devices)

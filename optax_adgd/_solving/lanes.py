@@ -1,8 +1,9 @@
 """Running a queue of solves through a fixed number of vectorised lanes.
 
-Once a share of the lanes has finished, those hand in their results and take the next problems
-in one masked write. When the queue is empty, the last few go on one at a time, so that a slow
-problem does not keep all the lanes busy. That compiles the step again, so cheap ones skip it.
+The lanes step together until enough of them are waiting. Those whose round is over then have it
+reviewed, and those that have finished hand in their results and take the next problems. When the
+queue is empty, the last few go on one at a time, so that a slow problem does not keep all the
+lanes busy. That compiles the solve again, so cheap ones skip it.
 """
 
 from collections.abc import Callable
@@ -12,28 +13,29 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.cost import entries_touched
 from optax_adgd._numerics.scalars import packing
-from optax_adgd._solving import loop
-from optax_adgd._solving.loop import Summary
-from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.solution import RUNNING, Solution
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.status import RUNNING, Status
+from optax_adgd._solving import loop, rounds
+from optax_adgd._solving.rounds import Summary
+from optax_adgd._solving.solution import Solution
+from optax_adgd._solving.solve_state import Solve
 from optax_adgd._staging.progress import Bar
 
 Row = list[jax.Array]  # one problem's share of the batched inputs
 
-_REFILL = 4  # lanes are refilled once one in this many has finished
-_STRAGGLERS = 8  # and given up once only one in this many is busy
-# Array entries, which take about 0.1 ms. If a step of all lanes reads fewer, even a straggler
-# of 10,000 steps wastes less than the second that it takes to compile a step for it alone.
-_CHEAP = 500_000
+_REFILL, _REVIEW = 1, 4  # about their costs, in steps of all lanes
+_STRAGGLERS = 8  # the lanes are given up once only one in this many is busy
+# Array entries, which take about 0.3 ms. If a step of all lanes reads fewer, even a straggler
+# of 10,000 steps wastes less than the seconds that it takes to compile a solve for it alone.
+_CHEAP = 1_500_000
 _STATE_READS = 20  # of each entry of a solver's state, in a step
 
 
 class _Pool(NamedTuple):
     ids: jax.Array  # the problem in each lane; past the end of the queue if there is none
-    carry: Any  # packed
-    held: Summary  # of each lane, kept from the step on which it finished
+    solves: Solve
+    waited: jax.Array  # steps that lanes have spent waiting for the next review
     taken: jax.Array  # problems that have left the queue
     results: Summary
 
@@ -61,74 +63,101 @@ def _each_lane(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], args)))
 
 
-def _step_cost(problem: Problem, carry: loop.Carry) -> float:
-    params = jax.eval_shape(lambda carry: loop.summary(problem, carry).params, carry)
-    evaluation = jax.make_jaxpr(problem.value_and_grad)(params).jaxpr
-    return entries_touched(evaluation) + _STATE_READS * trees.size(carry)
-
-
 def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: bool) -> Solution:
     """Solves ``problem_of(row)`` for each row along the leading axis of ``queue``."""
     count, bar = len(queue[0]), Bar()
     lanes, one_row = min(lanes, count), _take(queue, 0)
-    start = jax.jit(lambda row: loop.start(problem_of(row)))  # so that it is traced once
+    start = jax.jit(lambda row: rounds.start(problem_of(row)))  # so that it is traced once
+    summary = jax.jit(lambda row, solve: rounds.summary(problem_of(row), solve))
     first = jax.eval_shape(start, one_row)
-    pack, unpack = packing(first)
-    cheap = lanes * _step_cost(problem_of(one_row), first) < _CHEAP
-    stragglers = 0 if cheap else lanes // _STRAGGLERS
-
-    def step(row: Row, packed: Any) -> tuple[Any, Summary]:
-        carry = loop.step(problem_of(row), unpack(packed))
-        return pack(carry), loop.summary(problem_of(row), carry)
+    pack, unpack = packing(first.carry)
+    step_cost = problem_of(one_row).cost.entries + _STATE_READS * trees.size(first.carry)
+    stragglers = 0 if lanes * step_cost < _CHEAP else lanes // _STRAGGLERS
 
     def busy(pool: _Pool) -> jax.Array:
-        return (pool.ids < count) & (pool.held.status == RUNNING)
+        return pool.solves.carry.status <= RUNNING
 
     def refill(pool: _Pool) -> _Pool:
         vacant = ~busy(pool)
         ids = jnp.where(vacant, pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1, pool.ids)
-        fresh = _each_lane(lambda row: pack(start(row)), _take(queue, ids))
-        return pool._replace(
-            ids=ids,
-            carry=_select(vacant, fresh, pool.carry),
-            held=pool.held._replace(status=jnp.full_like(pool.held.status, RUNNING)),
-            taken=jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count),
+        solves = _select(vacant, _each_lane(start, _take(queue, ids)), pool.solves)
+        status = jnp.where(ids < count, solves.carry.status, Status.CONVERGED.value)
+        taken = jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count)
+        return pool._replace(ids=ids, solves=solves.with_carry(status=status), taken=taken)
+
+    def step(row: Row, round: Any, packed: Any) -> Any:
+        old = unpack(packed)
+        new = pack(loop.step(problem_of(row), round, old))
+        return jax.tree.map(lambda a, b: jnp.where(old.status == RUNNING, a, b), new, packed)
+
+    def step_together(rows: Row, pool: _Pool) -> _Pool:
+        """Until lanes have waited for so many steps that a refill or a review is worth its cost."""
+        status = jax.vmap(lambda packed: unpack(packed).status)
+        tally = lambda chosen: jnp.sum(chosen, dtype=jnp.int32)
+        has_queue = pool.taken < count
+        fewest = jnp.where(has_queue, 0, stragglers)
+
+        def advance(state: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
+            packed = _each_lane(step, rows, pool.solves.round, state[0])
+            finished, due = (
+                tally(has_queue & (status(packed) > RUNNING)),
+                tally(status(packed) < RUNNING),
+            )
+            return packed, state[1] + finished, state[2] + due
+
+        def goes_on(state: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
+            waits = (state[1] < _REFILL * lanes) & (state[2] < _REVIEW * lanes)
+            return waits & (tally(status(state[0]) == RUNNING) > fewest)
+
+        first = jax.vmap(pack)(pool.solves.carry), jnp.int32(0), pool.waited
+        packed, _, waited = jax.lax.while_loop(goes_on, advance, first)
+        solves = pool.solves._replace(carry=jax.vmap(unpack)(packed))
+        return pool._replace(solves=solves, waited=waited)
+
+    def review_if_due(rows: Row, pool: _Pool) -> _Pool:
+        each = lambda row, solve: rounds.review(problem_of(row), solve)
+        is_ripe = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
+        is_ripe |= 2 * pool.solves.is_due.sum() > lanes
+        solves = jax.lax.cond(
+            is_ripe, lambda old: _each_lane(each, rows, old), lambda old: old, pool.solves
         )
+        return pool._replace(solves=solves, waited=jnp.where(is_ripe, 0, pool.waited))
 
     def work(pool: _Pool) -> _Pool:
         pool = refill(pool)
         rows = _take(queue, pool.ids)
-        fewest = jnp.where(pool.taken < count, lanes - max(lanes // _REFILL, 1), stragglers)
-
-        # Finished lanes step on too. Nothing reads them, and masking would copy their state.
-        def advance(pool: _Pool) -> _Pool:
-            carry, now = _each_lane(step, rows, pool.carry)
-            return pool._replace(carry=carry, held=_select(busy(pool), now, pool.held))
-
-        pool = jax.lax.while_loop(lambda pool: busy(pool).sum() > fewest, advance, pool)
-        report(pool.taken - busy(pool).sum(), _take(pool.held, jnp.argmin(busy(pool))))
-        return pool._replace(results=_put(pool.results, pool.ids, pool.held))
+        pool = step_together(rows, pool)
+        if rounds.has_rounds(problem_of(one_row)):
+            pool = review_if_due(rows, pool)
+        results = _each_lane(summary, rows, pool.solves)
+        report(pool.taken - busy(pool).sum(), _take(results, jnp.argmin(busy(pool))))
+        return pool._replace(results=_put(pool.results, pool.ids, results))
 
     def finish_one(pool: _Pool) -> _Pool:
         lane = jnp.argmax(busy(pool))
-        problem = problem_of(_take(queue, pool.ids[lane]))
-        carry = loop.iterate(problem, unpack(_take(pool.carry, lane)), lambda _: None)
-        result = loop.summary(problem, carry)
+        row = _take(queue, pool.ids[lane])
+        result = summary(
+            row, rounds.finish(problem_of(row), _take(pool.solves, lane), lambda _: None)
+        )
         report(count - busy(pool).sum() + 1, result)
-        results = _put(pool.results, pool.ids[lane], result)
-        return pool._replace(ids=pool.ids.at[lane].set(count), results=results)
+        solves = pool.solves.with_carry(status=pool.solves.carry.status.at[lane].set(result.status))
+        return pool._replace(solves=solves, results=_put(pool.results, pool.ids[lane], result))
 
     def report(done: jax.Array, latest: Summary) -> None:
         if progress:
             numbers = {"value": latest.last.value, "residual": latest.last.residual}
             bar.report("problem", done, count, done == count, **numbers)
 
-    carry, held = jax.eval_shape(
-        lambda row: (pack(start(row)), loop.summary(problem_of(row), start(row))), one_row
+    results = _blanks(count, jax.eval_shape(summary, one_row, first))
+    pool = _Pool(
+        jnp.full(lanes, count, jnp.int32),
+        _blanks(lanes, first),
+        jnp.int32(0),
+        jnp.int32(0),
+        results,
     )
-    nobody, zero = jnp.full(lanes, count, jnp.int32), jnp.int32(0)
-    pool = _Pool(nobody, _blanks(lanes, carry), _blanks(lanes, held), zero, _blanks(count, held))
-    pool = jax.lax.while_loop(lambda pool: pool.taken < count, work, pool)
+    has_work = lambda pool: (pool.taken < count) | (busy(pool).sum() > stragglers)
+    pool = jax.lax.while_loop(has_work, work, pool)
     if stragglers:
         pool = jax.lax.while_loop(lambda pool: busy(pool).any(), finish_one, pool)
     return jax.vmap(Summary.solution)(pool.results)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from optax_adgd._methods import box
+from optax_adgd._methods import box, operators
 from optax_adgd._numerics import trees
-from optax_adgd._solving import rows
-from optax_adgd._solving.implicit import attach_derivatives
-from optax_adgd._solving.objective import Objective
-from optax_adgd._solving.problem import Foreign, Problem
+from optax_adgd._problem import rows
+from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.problem import Foreign, Problem
+from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs
 
@@ -64,20 +64,39 @@ def _staged(problem: Problem) -> Problem:
     """The problem with every function of the caller's traced as it is now."""
     params, arrays, prox = rows.example((problem.start.params, problem.arrays, problem.prox))
     oracle, (value, _, grads) = programs.stage(problem.oracle, params, arrays)
-    problem = problem._replace(oracle=oracle)
+    second = problem.second if problem.limits.checked or problem.quasi_newton() else None
+    problem = problem._replace(oracle=oracle, second=_if_possible(second, params, arrays, params))
     if isinstance(problem.method, Foreign):
         init, state = programs.stage(problem.method.init, params)
         update, _ = programs.stage(problem.method.update, grads, state, params, value, arrays)
         problem = problem._replace(method=Foreign(init, update))
-    if prox is None or box.is_box(prox):
-        return problem
+    if prox is None or problem.quasi_newton():
+        return problem._replace(prox_derivative=None)
     skeleton, numbers = rows.split(problem.prox)
     point, stepsize = jax.eval_shape(
         lambda x: (jax.tree.map(trees.widen, x), jnp.zeros((), trees.scalar_dtype(x))), params
     )
     operator = lambda numbers, *args: skeleton.fill(numbers)(*args)
     staged, _ = programs.stage(operator, rows.example(numbers), point, stepsize)
-    return problem._replace(prox=Partial(_call, staged, numbers))
+    # A staged function must not be differentiated, so its derivative is staged beside it.
+    along = lambda numbers, *args: operators.derivative(skeleton.fill(numbers), *args)
+    examples = rows.example(numbers), point, stepsize, point
+    derivative = _if_possible(along if problem.limits.checked else None, *examples)
+    problem = problem._replace(
+        prox_derivative=derivative and Partial(_call_for, derivative, numbers)
+    )
+    return problem if box.is_box(prox) else problem._replace(prox=Partial(_call, staged, numbers))
+
+
+def _if_possible(function: Callable[..., Any] | None, *example: Any) -> Any:
+    try:
+        return function and programs.stage(function, *example)[0]
+    except Exception:  # a derivative can be refused in many ways, and differences then stand in
+        return None
+
+
+def _call_for(function: Callable[..., Any], numbers: Any, prox: Any, *args: Any) -> Any:
+    return function(numbers, *args)
 
 
 def _call(function: Callable[..., Any], *args: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One solve as ``start``, ``step`` and ``summary``: one evaluation a step, in one loop."""
+"""A round of a solve: one evaluation a step, in one loop."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,30 +7,22 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import varying_axes
-from optax_adgd._numerics.scalars import packing
+from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving import history, restarts, stationarity, stopping
+from optax_adgd._problem import restarts, stationarity
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.status import RUNNING
+from optax_adgd._solving import history, stopping
 from optax_adgd._solving.driven import Driven
 from optax_adgd._solving.history import History
-from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.solution import RUNNING, Restart, Solution
-from optax_adgd._solving.stepper import Evaluation, Stepper
+from optax_adgd._solving.stepper import Evaluation, Reading, Round, Stepper
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
-from optax_adgd._staging.progress import Bar
-
-
-class Reading(NamedTuple):
-    """What is reported of the last accepted point."""
-
-    value: jax.Array
-    residual: jax.Array
-    aux: Any
 
 
 class Carry(NamedTuple):
     state: Any  # the stepper's
     accepted: Reading
+    initial_value: jax.Array
     initial_residual: jax.Array
     history: History | None
     evaluations: jax.Array
@@ -38,108 +30,73 @@ class Carry(NamedTuple):
     status: jax.Array
 
 
-def _first_params(problem: Problem) -> Tree:
+def first_params(problem: Problem) -> Tree:
     params = jax.tree.map(jnp.asarray, problem.start.params)
     return params if problem.prox is None else stationarity.feasible(problem.prox, params)
 
 
-def _stepper(problem: Problem) -> Stepper:
+def stepper_of(problem: Problem) -> Stepper:
     options = problem.quasi_newton()
     if options is None:
         return Wrapped(problem)
-    return Driven(problem, options, jax.eval_shape(lambda: _first_params(problem)))
+    return Driven(problem, options, jax.tree.map(jnp.asarray, problem.start.params))
 
 
-def _entry(problem: Problem, carry: Carry, step: jax.Array) -> History:
-    stepsize = stepsize_of(_stepper(problem).method_state(carry.state))
-    return History(step, carry.accepted.value, carry.accepted.residual, stepsize)
+def entry(problem: Problem, carry: Carry) -> History:
+    """Of the last evaluation."""
+    stepsize = stepsize_of(stepper_of(problem).method_state(carry.state))
+    return History(carry.evaluations - 1, carry.accepted.value, carry.accepted.residual, stepsize)
 
 
-def start(problem: Problem) -> Carry:
-    params = _first_params(problem)
+def recorded(problem: Problem, carry: Carry) -> Carry:
+    if carry.history is None:
+        return carry
+    return carry._replace(history=history.record(carry.history, entry(problem, carry)))
+
+
+def start(problem: Problem) -> tuple[Round, Carry]:
+    params = first_params(problem)
     residual, zero = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     blank = lambda like: jax.lax.full_like(like, 0)
     value, aux = jax.tree.map(blank, jax.eval_shape(problem.value_and_grad, params)[:2])
-    state, accepted = _stepper(problem).start(params), Reading(value, residual, aux)
-    carry = Carry(state, accepted, residual, None, zero, zero, zero + RUNNING)
+    (round, state), accepted = stepper_of(problem).start(params), Reading(value, residual, aux)
+    carry = Carry(state, accepted, value, residual, None, zero, zero, zero + RUNNING)
     if problem.history:
-        carry = carry._replace(history=history.init(_entry(problem, carry, zero), problem.history))
-    # Where each device of a shard_map has a problem of its own, the carry must say so.
-    axes = varying_axes(value)
-    return jax.tree.map(lambda leaf: _vary(leaf, axes), carry) if axes else carry
+        carry = carry._replace(history=history.init(entry(problem, carry), problem.history))
+    return round, carry
 
 
-def _vary(leaf: jax.Array, axes: frozenset[Any]) -> jax.Array:
-    return jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
-
-
-def step(problem: Problem, carry: Carry) -> Carry:
+def step(problem: Problem, round: Round, carry: Carry) -> Carry:
     """Evaluates the stepper's trial, hands it the result, and decides whether to stop."""
-    stepper, count = _stepper(problem), carry.evaluations
-    value, aux, grads = problem.value_and_grad(stepper.trial(carry.state))
+    stepper, count = stepper_of(problem), carry.evaluations
+    value, aux, grads = problem.value_and_grad(stepper.trial(round, carry.state))
     seen = Evaluation(count, value, grads)
-    state, report = stepper.step(carry.state, seen)
+    state, report = stepper.step(round, carry.state, seen)
 
-    initial = restarts.initial_residual(problem, value, report.residual)
-    initial = jnp.where(count == 0, initial, carry.initial_residual)
+    first_value = jnp.where(count == 0, value, carry.initial_value)
+    first_residual = restarts.initial_residual(problem, value, report.residual)
+    first_residual = jnp.where(count == 0, first_residual, carry.initial_residual)
     non_finite = jnp.where(report.finite, 0, carry.non_finite + 1)
-    status = stopping.status(report, seen, non_finite, initial, problem.limits)
+    status = stopping.status(
+        report, seen, non_finite, (first_value, first_residual), problem.limits
+    )
     accepted = jax.tree.map(
         lambda new, old: jnp.where(report.accepted | (count == 0), new, old),
         Reading(value, report.residual, aux),
         carry.accepted,
     )
-    new = Carry(state, accepted, initial, carry.history, count + 1, non_finite, status)
-    if new.history is None:
-        return new
-    return new._replace(history=history.record(new.history, _entry(problem, new, count)))
+    new = Carry(
+        state, accepted, first_value, first_residual, carry.history, count + 1, non_finite, status
+    )
+    return recorded(problem, new)
 
 
-class Summary(NamedTuple):
-    """What a solution is made of, less the method's state."""
+def run(problem: Problem, round: Round, first: Carry, after_step: Callable[[Carry], None]) -> Carry:
+    """Steps until the round or the solve is over."""
 
-    params: Tree
-    last: History  # the entry of the last step
-    aux: Any
-    status: jax.Array
-    history: History | None
-
-    def solution(self, restart: Restart | None = None) -> Solution:
-        last, record = self.last, self.history and history.finish(self.history, self.last)
-        fields = last.value, last.residual, last.step, self.status, self.aux, record
-        return Solution(self.params, *fields, restart)
-
-
-def summary(problem: Problem, carry: Carry) -> Summary:
-    params = _stepper(problem).answer(carry.state)
-    last = _entry(problem, carry, carry.evaluations - 1)
-    last = last if problem.history else last._replace(stepsize=None)
-    return Summary(params, last, carry.accepted.aux, carry.status, carry.history)
-
-
-def iterate(problem: Problem, first: Carry, after_step: Callable[[Carry], None]) -> Carry:
-    pack, unpack = packing(first)
-
-    def body(packed: Any) -> Any:
-        carry = step(problem, unpack(packed))
+    def body(old: Carry) -> Carry:
+        carry = step(problem, round, old)
         after_step(carry)
-        return pack(carry)
+        return carry
 
-    running = lambda packed: unpack(packed).status == RUNNING
-    return unpack(jax.lax.while_loop(running, body, pack(first)))
-
-
-def solve(problem: Problem) -> Solution:
-    bar, stepper = Bar(), _stepper(problem)
-
-    def report(carry: Carry, done: bool = False) -> None:
-        if problem.progress:
-            point, limit = carry.accepted, problem.limits.max_steps
-            numbers = {"value": point.value, "residual": point.residual}
-            bar.report("step", carry.evaluations - 1, limit, done, **numbers)
-
-    final = iterate(problem, start(problem), report)
-    report(final, done=True)
-    origin = stepper.origin(final.state, restarts.origin(problem, _first_params(problem)))
-    restart = Restart(stepper.method_state(final.state), final.initial_residual, None, origin)
-    return summary(problem, final).solution(restart)
+    return while_loop(lambda carry: carry.status == RUNNING, body, first)

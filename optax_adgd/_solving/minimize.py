@@ -7,11 +7,11 @@ import jax
 import optax
 
 from optax_adgd._methods.operators import Prox
+from optax_adgd._problem.inputs import MAX_STEPS, Options, gather
 from optax_adgd._rules import Scalar
-from optax_adgd._solving import loop
-from optax_adgd._solving.inputs import MAX_STEPS, Options, gather
+from optax_adgd._solving import rounds
 from optax_adgd._solving.launch import launch
-from optax_adgd._solving.solution import Solution
+from optax_adgd._solving.solution import Solution, start_of
 
 
 def minimize(
@@ -28,7 +28,7 @@ def minimize(
     history: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Minimises ``fun(params, *args)`` in one compiled loop, one evaluation a step.
+    """Minimises ``fun(params, *args)`` in one compiled program, one evaluation a step.
 
     It works under ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value``
     and ``aux`` are implicit, and NaN for a solve that did not converge.
@@ -62,4 +62,4 @@ def minimize(
         True [1. 2.]
     """
     options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
-    return launch(loop.solve, *gather(fun, x0, args, options))
+    return launch(rounds.solve, *gather(fun, start_of(x0), args, options))

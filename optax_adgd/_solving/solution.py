@@ -1,28 +1,19 @@
 """The result of a solve."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.problem import Start
+from optax_adgd._problem.status import Status
+from optax_adgd._solving.culprits import Culprits
 from optax_adgd._solving.history import History
 
+__all__ = ["Restart", "Solution", "Status", "start_of"]  # pickles look the classes up here
 
-class Status(enum.IntEnum):
-    """Why a solve ended. ``Solution.status`` holds these values."""
-
-    CONVERGED = 0  #: The check confirms a minimum, or a given tolerance is met.
-    MAX_STEPS = 1  #: Out of steps.
-    PRECISION_LIMIT = 2  #: Steps no longer help, short of the accuracy asked for.
-    DIVERGED = 3  #: The start or the iterates are not finite.
-    SADDLE = 4  #: The loss curves downwards, and the method cannot follow.
-    PLATEAU = 5  #: The loss barely responds to some parameters.
-
-
-RUNNING = -1
 
 _MESSAGES = {
     Status.CONVERGED: (
@@ -54,6 +45,12 @@ _MESSAGES = {
         "that runs off to infinity. Start closer to the answer, or add bounds or a penalty."
     ),
 }
+_CULPRITS = {
+    Status.PRECISION_LIMIT: "Farthest from a minimum",
+    Status.DIVERGED: "Not finite in value or gradient, or run off",
+    Status.SADDLE: "The loss curves downwards along",
+    Status.PLATEAU: "The plateau lies along",
+}
 
 
 class Restart(NamedTuple):
@@ -75,11 +72,13 @@ class Solution:
         value: ``fun`` at ``params``. It never includes the penalty behind ``prox``.
         residual: the gradient's 2-norm at ``params``. With ``prox``, the norm of the
             gradient plus a subgradient of the penalty.
-        steps: updates made and probes of the check. The objective was evaluated once more.
+        steps: the evaluations of the objective and its gradient, less the first.
         status: a :class:`Status` value.
         aux: ``fun``'s second output at ``params``, with ``has_aux``.
         history: arrays ``step``, ``value``, ``residual`` and ``stepsize``, if asked for.
         state: opaque data for a warm restart; ``None`` from ``minimize_batch``.
+        hessian_products: the products of the Hessian with a vector, which ``steps`` leaves out.
+        culprits: opaque data, from which ``message`` names the parameters at fault.
     """
 
     params: Tree
@@ -90,6 +89,8 @@ class Solution:
     aux: Any = None
     history: History | None = None
     state: Restart | None = None
+    hessian_products: jax.Array | None = None  # None in a solution of release 0.1 or 0.2
+    culprits: Culprits | None = None
 
     @property
     def success(self) -> jax.Array:
@@ -101,11 +102,16 @@ class Solution:
         """What happened and what to try: for a batch, a line for each status in it."""
         statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
         if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(statuses[0])]
+            return self._explained(Status(statuses[0]))
         return "\n".join(
-            f"{count} of {counts.sum()}: {_MESSAGES[Status(status)]}"
+            f"{count} of {counts.sum()}: {self._explained(Status(status))}"
             for status, count in zip(statuses, counts, strict=True)
         )
+
+    def _explained(self, status: Status) -> str:
+        chosen = np.asarray(self.status) == status
+        names = self.culprits.names(chosen) if self.culprits and status in _CULPRITS else ""
+        return _MESSAGES[status] + (f" {_CULPRITS[status]}: {names}." if names else "")
 
     def __repr__(self) -> str:
         if not _is_readable(self.status) or not _is_readable(self.value):
@@ -117,6 +123,10 @@ class Solution:
             lines.append(f"{name + ':':<10}{_summary(np.asarray(getattr(self, name)))}")
         lines.append(f"params:   {jax.tree.map(_brief, self.params)}".replace("'", ""))
         return "\n  ".join(lines)
+
+
+def start_of(x0: Any) -> Start:
+    return Start(x0.params, x0.state, x0.value) if isinstance(x0, Solution) else Start(x0)
 
 
 def _is_readable(array: Any) -> bool:

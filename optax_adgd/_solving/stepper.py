@@ -4,7 +4,32 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.units import Chart
+from optax_adgd._second_order.accuracy import Newton
+
+
+class Round(NamedTuple):
+    """What stays the same during a round of steps."""
+
+    start: Chart  # in the start's units
+    bounds: Bounds  # in those too, for the quasi-Newton driver
+    plain: jax.Array  # whether they have been given up for the caller's own
+    end: jax.Array  # the evaluations after which the round is over at the latest
+    tolerance: jax.Array  # the step, or the residual, under which the method is at rest
+    # A check that finds a minimum near lets the driver end the solve: if its step is within
+    # this goal, before so many evaluations have been made.
+    goal: Newton | None = None
+    goal_end: jax.Array | None = None
+
+    @property
+    def chart(self) -> Chart:
+        return self.start.unless(self.plain)
+
+    @property
+    def has_huge_units(self) -> jax.Array:
+        return self.start.is_huge() & ~self.plain
 
 
 class Evaluation(NamedTuple):
@@ -20,25 +45,33 @@ class Report(NamedTuple):
     residual: jax.Array
     finite: jax.Array
     escaped: jax.Array  # whether the parameters have left the finite numbers
-    status: jax.Array  # ``RUNNING``, or the outcome of a stall or of a check
+    status: jax.Array  # ``RUNNING``, the end of a round, or a stall
+
+
+class Reading(NamedTuple):
+    """What is reported of the last accepted point."""
+
+    value: jax.Array
+    residual: jax.Array
+    aux: Any
 
 
 class Stepper(Protocol):
     """``driven.Driven`` and ``wrapped.Wrapped``."""
 
-    def start(self, params: Tree) -> Any:
-        """The state, which takes over from the problem's restart if there is one."""
+    def start(self, params: Tree) -> tuple[Round, Any]:
+        """The first round and the state, which takes over from a restart if there is one."""
 
-    def trial(self, state: Any) -> Tree:
+    def trial(self, round: Round, state: Any) -> Tree:
         """The parameters to evaluate next."""
 
-    def step(self, state: Any, seen: Evaluation) -> tuple[Any, Report]: ...
+    def step(self, round: Round, state: Any, seen: Evaluation) -> tuple[Any, Report]: ...
 
-    def answer(self, state: Any) -> Tree:
+    def answer(self, round: Round, state: Any) -> Tree:
         """The last accepted parameters."""
 
     def method_state(self, state: Any) -> Any:
         """What a restart needs."""
 
-    def origin(self, state: Any, start: Tree) -> Tree:
-        """``start``, or zeros if its units were given up."""
+    def non_finite(self, state: Any) -> Tree:
+        """Which entries of the gradient at the start are not finite, in the chart's layout."""

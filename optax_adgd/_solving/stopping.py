@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._solving.solution import RUNNING, Status
+from optax_adgd._problem.problem import Limits
+from optax_adgd._problem.status import AT_REST, RUNNING, Status
 from optax_adgd._solving.stepper import Evaluation, Report
 
 _MAX_NON_FINITE = 64  # in a row; by then a retreat has shrunk the step by 1e-38
@@ -13,18 +14,6 @@ _SHORT_ULPS = 100  # a shorter step is within reach of rounding
 _CLEAR_FALL = 0.9  # of the residual; noise alone sets smaller records for ever
 _PATIENCE = 20  # idle steps that make a stall,
 _PATIENCE_DOUBLINGS = 6  # plus one for every 2⁶ steps so far, since slow solves pause for longer
-
-
-class Limits(NamedTuple):
-    """With ``rtol`` and ``atol`` both ``None``, the answer is checked instead."""
-
-    rtol: Any
-    atol: Any
-    max_steps: Any
-
-    @property
-    def checked(self) -> bool:
-        return self.rtol is None
 
 
 class Motion(NamedTuple):
@@ -74,15 +63,15 @@ def no_progress(dtype: Any) -> Progress:
     return Progress(worst, worst, jnp.zeros((), jnp.int32))
 
 
-def at_limit(stalled: jax.Array) -> jax.Array:
-    return jnp.where(stalled, Status.PRECISION_LIMIT.value, RUNNING).astype(jnp.int32)
-
-
 def status(
-    report: Report, seen: Evaluation, non_finite: jax.Array, initial: jax.Array, limits: Limits
+    report: Report, seen: Evaluation, non_finite: jax.Array, first: Any, limits: Limits
 ) -> jax.Array:
-    """``initial`` is the first residual, and ``non_finite`` counts such evaluations in a row."""
-    exhausted = (report.status == RUNNING) & (seen.number >= limits.max_steps)
+    """``first`` is the first value and residual. ``non_finite`` counts evaluations in a row."""
+    # Only the check can tell whether a value above the start's is mere rounding.
+    above_start, initial = seen.value > first[0], first[1]
+    doubtful = (report.status == Status.CONVERGED.value) & above_start
+    report = report._replace(status=jnp.where(doubtful, AT_REST, report.status))
+    exhausted = (report.status <= RUNNING) & (seen.number >= limits.max_steps)
     result = jnp.where(exhausted, Status.MAX_STEPS.value, report.status)
     if not limits.checked:
         rtol, atol = (jnp.asarray(limit).astype(initial.dtype) for limit in limits[:2])

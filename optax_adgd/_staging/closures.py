@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 _conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -73,6 +74,16 @@ def hoist_arrays(function: Callable[..., Any], *example: Any) -> tuple[Any, list
         return pure([next(rest) if ref is None else ref for ref in refs], *args)
 
     return of_arrays, [entry for entry in captured if not isinstance(entry, jax.Ref)]
+
+
+def is_reverse_only(jaxpr: Any) -> bool:
+    """JAX would trace its forward derivative, and refuse it only when compiling."""
+    return any(
+        equation.primitive.name == "custom_vjp_call"
+        or any(map(is_reverse_only, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "custom_jvp_call"
+    )
 
 
 def without_derivatives(function: Callable[[], Any]) -> Any:

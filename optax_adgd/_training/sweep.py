@@ -10,9 +10,8 @@ import numpy as np
 
 from optax_adgd._methods.base import check_count, check_number
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._staging import advice, closures, data, programs
+from optax_adgd._staging import advice, chunks, closures, data, programs
 from optax_adgd._staging import devices as placement
-from optax_adgd._training import chunks
 
 
 class Band(NamedTuple):

@@ -57,9 +57,11 @@ def test_a_claim_is_judged_by_the_certified_value(name, x64):
 
 
 def test_the_tally_counts_both_kinds_of_dishonesty():
-    found = [answers.Outcome(*row) for row in [(1, 1, 4), (1, 0, 16), (0, 1, 9), (0, 1, 9)]]
+    found = [answers.Outcome(*row) for row in [(1, 1, 4, 6), (1, 0, 16, 2), (0, 1, 9), (0, 1, 9)]]
     table = answers.tally("", {("a", "float32"): found, ("a", "float64"): found[:1]})
-    assert table.rows == [["a", "2 of 4", 2, 1, pytest.approx(8), "1 of 1", 0, 0, pytest.approx(4)]]
+    assert table.rows == [
+        ["a", "2 of 4", 2, 1, pytest.approx(8), 4, "1 of 1", 0, 0, pytest.approx(4), 6]
+    ]
 
 
 def test_bounded_poisson_regression_takes_no_more_than_scipy(x64):

@@ -30,7 +30,7 @@ def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
         jax.debug.callback(lambda x: calls.append(tuple(x.tolist())), x)
         return classic.rosenbrock(x)
 
-    x, evaluations, claimed = peers.JAX_SOLVERS[name](fun, jnp.array([-1.2, 1.0]), (), 1e-6)
+    x, evaluations, claimed, *_ = peers.JAX_SOLVERS[name](fun, jnp.array([-1.2, 1.0]), (), 1e-6)
     jax.effects_barrier()
     assert claimed and np.linalg.norm(jax.grad(classic.rosenbrock)(x)) <= 1e-6
     assert len(set(calls)) - 2 <= evaluations <= min(len(calls), len(set(calls)) + 2)

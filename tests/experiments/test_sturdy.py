@@ -66,10 +66,11 @@ def test_each_kind_of_mistake_is_counted_and_each_loss_to_a_revision_listed():
 
 def test_another_revision_runs_its_own_package():
     source = b"""if True:
-        import enum, types
-        Status, Solution = enum.IntEnum("Status", ["OTHER"]), None
+        import collections, enum, types
+        Status = enum.IntEnum("Status", ["OTHER"])
+        Solution = collections.namedtuple("Solution", "params status")
         prox = types.SimpleNamespace(constraint=id, l1=id)
-        minimize = lambda fun, x0, args, prox=None: types.SimpleNamespace(params=x0, status=1)
+        minimize = lambda fun, x0, args, prox=None: Solution(x0, 1)
     """
     with tarfile.open(fileobj=(package := io.BytesIO()), mode="w") as archive:
         entry = tarfile.TarInfo("optax_adgd/__init__.py")

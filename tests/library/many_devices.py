@@ -162,3 +162,10 @@ def test_a_sweep_spreads_over_devices():
     result = oa.sweep(draw, 3, {"scale": [1.0, 2.0, 3.0]}, args=(jnp.ones(2),))
     assert len(result.runs.devices()) == 8
     assert_close(result.runs[2, 1], draw(jax.random.key(2), 1, 2.0), 1e-12)
+
+
+def test_a_dense_model_of_a_tree_under_a_mesh():
+    with jax.set_mesh(mesh_of(AxisType.Auto)):
+        sol = oa.minimize(loss, start(), method=oa.adqn(dense=True))
+    assert sol.success
+    assert_close(sol.params, {"w": 0.3, "b": 1.0}, 1e-7)

@@ -64,7 +64,7 @@ def test_finished_problems_stop_costing_evaluations():
         fun, np.zeros(2), (weights,), in_axes=(None, 0), lanes=8, method=oa.adgd(), max_steps=500
     )
     jax.effects_barrier()
-    needed = (sol.steps + 1).sum()
+    needed = (sol.steps + 1 + sol.hessian_products).sum()
     assert sol.steps.max() == 500 and needed <= len(calls) < 1.2 * needed
 
 
@@ -76,7 +76,7 @@ def test_only_a_costly_step_is_compiled_again_for_stragglers():
         )
         return str(jax.make_jaxpr(solve)(L2)).count("while[")
 
-    assert loops(20) == 2 < loops(20_000)
+    assert 1.5 * loops(20) < loops(20_000)
 
 
 def test_memory_follows_the_lanes_and_shared_data_is_not_copied():

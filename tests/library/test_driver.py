@@ -18,10 +18,10 @@ def test_the_dense_update_is_bfgs(x64):
     model, step = dense.init(grads)._replace(factor=factor, pairs=jnp.int32(1)).aim(grads, None)
     assert_close(step, -factor @ factor.T @ grads, 1e-12)
     s = 0.3 * step
-    y = root @ root.T @ s
+    y = 100 * root @ root.T @ s  # stiffer than the model, which is then not rescaled
     pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
     yes, no = jnp.array(True), jnp.array(False)
-    new = model.learn(pair, Lesson(yes, jnp.array(1.0), no, no, jnp.array(1.0)), None).factor
+    new = model.learn(pair, Lesson(yes, jnp.array(1.0), no, jnp.array(1.0)), None).factor
     project = np.eye(5) - np.outer(s, y) / (s @ y)
     expected = project @ factor @ factor.T @ project.T + np.outer(s, s) / (s @ y)
     assert_close(new @ new.T, expected, 1e-10)
@@ -35,7 +35,7 @@ def _after_two_steps(model, hessians, conjugate):
         s = length * direction
         y = hessian @ s
         pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
-        model = model.learn(pair, Lesson(yes, one, yes, ~yes, one, conjugate), None)
+        model = model.learn(pair, Lesson(yes, one, ~yes, one, conjugate), None)
         grads, pairs = grads + y, [*pairs, pair]
     error = lambda p: jnp.linalg.norm(model.aim(p.change, None)[1] + p.step) / p.distance
     return list(map(error, pairs))

@@ -99,18 +99,16 @@ def test_adqn_goes_on_where_values_stop_resolving_progress():
 
 
 @ours
-def test_one_evaluation_a_step_in_one_loop(method):
+def test_one_evaluation_a_step(method):
     calls = []
 
     def fun(x):
         jax.debug.callback(lambda: calls.append(1))
         return rosenbrock(x)
 
-    solve = lambda x: oa.minimize(fun, x, method=method, max_steps=7)
-    solve(jnp.zeros(2))
+    oa.minimize(fun, jnp.zeros(2), method=method, max_steps=7)
     jax.effects_barrier()
     assert len(calls) == 8
-    assert str(jax.make_jaxpr(solve)(jnp.zeros(2))).count("while[") == 1
 
 
 @ours

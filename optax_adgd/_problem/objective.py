@@ -10,8 +10,9 @@ import optax
 
 from optax_adgd._numerics import flat
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving.models import Frame
+from optax_adgd._problem.models import Frame
 from optax_adgd._staging import advice
+from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
 from optax_adgd._staging.data import Skeleton
 
 _DIRECTIONS = 64  # of a forward-mode gradient, taken at once
@@ -26,6 +27,7 @@ class Objective:
         self._fun, self._frame, self._rest = fun, frame, rest
         self._has_aux, self._notes = has_aux, notes
         self.forward_only = False  # found out by the first gradient
+        self._traces: dict[Any, tuple[Pure, list[Any]]] = {}
         # Unless asked otherwise, a TPU rounds a product's inputs to 7 bits, and a GPU to 10.
         self.precision = jax.config.values["jax_default_matmul_precision"] or "highest"
 
@@ -44,6 +46,17 @@ class Objective:
         return _as_scalar(value), aux
 
     def value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
+        pure, captured = self._traced(params, arrays)
+        return pure(captured, params, arrays)
+
+    def _traced(self, params: Tree, arrays: list[Any]) -> tuple[Pure, list[Any]]:
+        """A solve evaluates in several places, and traces the caller's function once."""
+        types = tuple(map(jax.typeof, jax.tree.leaves((params, arrays))))
+        if types not in self._traces:
+            self._traces[types] = hoist(self._value_and_grad, params, arrays)
+        return self._traces[types]
+
+    def _value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
         evaluate = lambda params: self.evaluate(params, arrays)
         if self.forward_only:
             return *evaluate(params), forward_gradient(evaluate, params)
@@ -55,8 +68,15 @@ class Objective:
             self.forward_only = _has_forward_derivative(evaluate, params)
             if not self.forward_only:
                 raise
-            return self.value_and_grad(params, arrays)
+            return self._value_and_grad(params, arrays)
         return value, aux, optax.tree.conj(grads)  # for complex parameters, the way uphill
+
+    def second(self, params: Tree, arrays: list[Any], direction: Tree) -> tuple[jax.Array, Tree]:
+        """The derivatives of the value and of the gradient along ``direction``."""
+        if is_reverse_only(self._traced(params, arrays)[0].jaxpr):
+            raise TypeError("The gradient has no forward derivative.")
+        first = lambda params: self.value_and_grad(params, arrays)[::2]
+        return jax.jvp(first, (params,), (direction,))[1]
 
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""

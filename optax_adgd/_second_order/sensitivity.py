@@ -17,9 +17,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import norms
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._second_order.hessian import Linear, on_face
 from optax_adgd._staging import closures, programs
 
-Linear = Callable[[Tree], Tree]
 Proximal = Callable[[Any, Tree, jax.Array], Tree]  # of its data, a point and a stepsize
 
 _REFINEMENTS = 3  # rounds of CG: two reach rounding level, and the third is spare
@@ -65,11 +65,8 @@ class Sensitivity:
     def _respond(self, force: Tree) -> Tree:
         if (jacobian := self._jacobian) is None:
             return _solve_symmetric(self._curved, force)
-
-        def operator(v: Tree) -> Tree:
-            free = jacobian(v)
-            return jacobian(trees.combine((1, trees.subtract(v, free)), (1, self._curved(free))))
-
+        reduced = on_face(self._hessian, jacobian, self._t)
+        operator = lambda v: trees.combine((self._t, reduced(v)))
         return jacobian(_solve_symmetric(operator, jacobian(force)))
 
 

@@ -7,19 +7,17 @@ import jax
 import numpy as np
 import optax
 
-from optax_adgd._methods import box
+from optax_adgd._methods import box, operators
 from optax_adgd._methods.adprox import adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import bare, check_count, check_number
 from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving import models, rows
-from optax_adgd._solving.objective import Objective
-from optax_adgd._solving.problem import Foreign, Problem, Start
-from optax_adgd._solving.rows import Axes
-from optax_adgd._solving.solution import Solution
-from optax_adgd._solving.stopping import Limits
+from optax_adgd._problem import models, rows
+from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.problem import Foreign, Limits, Problem, Start
+from optax_adgd._problem.rows import Axes
 from optax_adgd._staging import advice, closures, data
 
 MAX_STEPS = 10_000
@@ -40,14 +38,13 @@ class Options(NamedTuple):
 
 
 def gather(
-    fun: Callable[..., Any], x0: Any, args: Any, options: Options, axes: Axes = _UNBATCHED
+    fun: Callable[..., Any], start: Start, args: Any, options: Options, axes: Axes = _UNBATCHED
 ) -> tuple[Problem, Objective]:
     """In a batch, whatever has an axis is wrapped in ``Rows``."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function `fun(params, *args)`, got {fun!r}.")
     if isinstance(options.history, bool):
         raise ValueError("`history` is the number of entries to keep, such as `history=200`.")
-    start = Start(x0.params, x0.state, x0.value) if isinstance(x0, Solution) else Start(x0)
     as_given = args if isinstance(args, list) else list(args) if type(args) is tuple else [args]
     notes = advice.notes_on(
         x0=start.params, args=args if isinstance(args, list) else dict(enumerate(as_given))
@@ -69,6 +66,8 @@ def gather(
         arrays=arrays,
         prox=rows.marked_prox(prox, axes.prox),
         oracle=objective.value_and_grad,
+        second=objective.second,
+        prox_derivative=operators.derivative,
         method=method,
         limits=_limits(options),
         history=check_count("history", options.history, 0),

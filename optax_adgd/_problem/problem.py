@@ -1,5 +1,6 @@
 """A solve's inputs, as the one pytree that the compiled loop takes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,14 +12,37 @@ from optax_adgd._methods.adprox import AdProx, with_prox
 from optax_adgd._methods.adqn import SLOTS, AdQN
 from optax_adgd._methods.base import bare
 from optax_adgd._methods.operators import Prox
+from optax_adgd._numerics import flat
+from optax_adgd._numerics.cost import bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving.solution import Restart
-from optax_adgd._solving.stopping import Limits
+from optax_adgd._problem import rows
+
+ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
+_MOST_DENSE = 256
+_CHUNK_BYTES = 1 << 25  # for the intermediate arrays of the products that are taken together
+_COSTLY = 20  # entries that an evaluation reads, for each one of a dense model
+
+
+class Cost(NamedTuple):
+    entries: float  # that an evaluation reads
+    at_once: int  # the products with the Hessian to take together
+
+
+class Limits(NamedTuple):
+    """With ``rtol`` and ``atol`` both ``None``, the answer is checked instead."""
+
+    rtol: Any
+    atol: Any
+    max_steps: Any
+
+    @property
+    def checked(self) -> bool:
+        return self.rtol is None
 
 
 class Start(NamedTuple):
     params: Tree
-    restart: Restart | None = None
+    restart: Any = None  # a solution's ``state``
     prev_value: jax.Array | None = None
 
 
@@ -42,15 +66,37 @@ class Problem(NamedTuple):
     arrays: list[Any]  # what the loss reads besides the parameters
     prox: Prox | None
     oracle: Callable[..., Any]  # ``Objective.value_and_grad``
+    second: Callable[..., Any] | None  # ``Objective.second``, unless it cannot be traced
+    prox_derivative: Callable[..., Any] | None  # the same for ``operators.derivative``
     method: Any  # ``Foreign``, or one of ours; with ``prox``, an adprox emptied of its operator
     limits: Limits
     history: int
     progress: bool
     chooses_model: bool  # whether the caller left the method to the solver
+    cost: Any = None  # of an evaluation, once it is ``priced``
+
+    def priced(self, lanes: int = 1) -> "Problem":
+        """With the cost of an evaluation, in a batch of so many ``lanes``."""
+        traced = jax.make_jaxpr(self.oracle)(*rows.example((self.start.params, self.arrays))).jaxpr
+        # Lanes already turn products with shared data into matrix products.
+        at_once = max(_CHUNK_BYTES // max(bytes_written(traced), 1), 1) if lanes == 1 else 1
+        return self._replace(cost=Cost(entries_touched(traced), at_once))
+
+    def suits_dense(self, params: Tree) -> bool:
+        """Whether to keep whole matrices: if they are small, or cheap beside an evaluation."""
+        size = flat.size(params)
+        pays = size <= _MOST_DENSE and _COSTLY * size**2 <= self.cost.entries < math.inf
+        pays &= self.limits.checked  # a given tolerance is usually met before a Hessian has paid
+        return (size <= ALWAYS_DENSE or pays) and not flat.is_sharded(params)
 
     def value_and_grad(self, params: Tree) -> tuple[jax.Array, Any, Tree]:
         """The value, the auxiliary output and the gradient."""
         return self.oracle(params, self.arrays)
+
+    def curvature(self, params: Tree, direction: Tree) -> tuple[jax.Array, Tree]:
+        """The slope along ``direction``, and the Hessian's product with it."""
+        assert self.second is not None
+        return self.second(params, self.arrays, direction)
 
     def quasi_newton(self) -> QuasiNewton | None:
         """The options, if the method is a bare ``adqn``, or an accelerated ``adprox`` of a box."""

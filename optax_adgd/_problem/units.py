@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import products, size_terms, sums
+from optax_adgd._numerics.norms import largest, products, size_terms, sums
 from optax_adgd._numerics.scalars import exponent, power_of_two
 from optax_adgd._numerics.trees import Tree
 
 _FEW = 32  # parameters; so few say nothing about their distribution
 _SPREAD = 0.5, 2.0  # of log |x| in one population of draws; a Gaussian's is 1.1
 _OUTLIER = 100.0  # times the largest or the least that such draws would give
+_FAR = 1e3  # times a unit; a start that is off by more says nothing
 _MISLEADING = 3.0  # powers of two, of spread added to the gradient
 
 
@@ -54,27 +55,41 @@ class Chart(NamedTuple):
     random_norm: jax.Array | None  # its norm if it looks random, else 0
     order: jax.Array | None  # the units' mean exponent; None for few parameters
 
-    def misleads(self, grads: Tree, asked: jax.Array) -> jax.Array:
-        """Whether the gradient is clearly more even in the caller's units than in these.
+    def misleads(self, grads: Tree) -> jax.Array:
+        """Whether a first gradient is clearly more even in the caller's units than in these.
 
         A parameter of small units has a large gradient. One that is merely close to 0, in a
         warm start for example, has not.
         """
-
-        def test(order: jax.Array) -> jax.Array:
-            sizes = trees.absolute(self.shaped(grads))
-            known = jax.tree.map(lambda size: (size != 0).astype(size.dtype), sizes)
-            skew = jax.tree.map(lambda unit: exponent(unit) - order.astype(unit.dtype), self.units)
-            both = products(known, trees.combine((2, jax.tree.map(exponent, sizes)), (1, skew)))
-            count, skews, total, mixed = sums(
-                known, products(known, skew), both, products(both, skew)
-            )
-            # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u and u.
-            return mixed * count - skews * total > _MISLEADING**2 * count**2
-
-        if self.order is None:
+        if (order := self.order) is None:
             return jnp.array(False)
-        return jax.lax.cond(asked, test, lambda order: jnp.zeros_like(order, bool), self.order)
+        sizes = trees.divide_each(trees.absolute(grads), self.units)
+        known = jax.tree.map(lambda size: (size != 0).astype(size.dtype), sizes)
+        skew = jax.tree.map(lambda unit: exponent(unit) - order.astype(unit.dtype), self.units)
+        both = products(known, trees.combine((2, jax.tree.map(exponent, sizes)), (1, skew)))
+        count, skews, total, mixed = sums(known, products(known, skew), both, products(both, skew))
+        # With g and u the exponents, var(g + u) - var(g) is the covariance of 2 g + u and u.
+        return mixed * count - skews * total > _MISLEADING**2 * count**2
+
+    def is_outgrown(self, position: Tree) -> jax.Array:
+        """Whether parameters have left a tiny or a huge start far behind, on the mean."""
+        sizes, count = trees.absolute(position), trees.size(position)
+        tiny = jax.tree.map(lambda x, unit: jnp.where(unit < 1 / _FAR, x, 0), sizes, self.units)
+        huge = jax.tree.map(lambda unit: (unit > _FAR).astype(unit.dtype), self.units)
+        of_tiny, of_huge, huge_count = sums(tiny, products(huge, sizes), huge)
+        return (of_tiny > _FAR * count) | (_FAR * of_huge < huge_count)
+
+    def is_huge(self) -> jax.Array:
+        return largest(self.units) > _FAR
+
+    def is_too_fine(self, sloped: Tree, grads: Tree, value: jax.Array) -> jax.Array:
+        """Whether a parameter wants to move far, and its unit is too tiny for the loss to feel."""
+
+        def leaf(wants: jax.Array, g: jax.Array, unit: jax.Array) -> jax.Array:
+            unfelt = _FAR * jnp.abs(g) < jnp.abs(value).astype(unit.dtype)
+            return jnp.any(wants & unfelt & (unit < 1 / _FAR))
+
+        return jnp.stack(jax.tree.leaves(jax.tree.map(leaf, sloped, grads, self.units))).any()
 
     def unless(self, plain: jax.Array) -> "Chart":
         """The caller's own units if ``plain``."""

@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving import second_order
-from optax_adgd._solving.objective import Objective, forward_gradient
-from optax_adgd._solving.problem import Problem
-from optax_adgd._solving.sensitivity import Proximal, Sensitivity, nan_unless
-from optax_adgd._solving.solution import Solution
-from optax_adgd._staging.closures import hoist_arrays
+from optax_adgd._problem.objective import Objective, forward_gradient
+from optax_adgd._problem.problem import Problem
+from optax_adgd._second_order.hessian import in_reverse_mode
+from optax_adgd._second_order.sensitivity import Proximal, Sensitivity, nan_unless
+from optax_adgd._staging.closures import hoist_arrays, is_reverse_only
 
 
 class _Functions(NamedTuple):
@@ -43,28 +41,19 @@ class _Functions(NamedTuple):
         )
 
 
-def attach_derivatives(problem: Problem, objective: Objective, solution: Solution) -> Solution:
-    """The same solution, with ``params``, ``value`` and ``aux`` made differentiable."""
+def attach_derivatives(problem: Problem, objective: Objective, solution: Any) -> Any:
+    """The same ``Solution``, with ``params``, ``value`` and ``aux`` made differentiable."""
     evaluate, data = hoist_arrays(lambda x: objective.evaluate(x, problem.arrays), solution.params)
     prox, prox_data = None, list[Any]()
     if problem.prox is not None:
         wide = jax.tree.map(trees.widen, solution.params)
         prox, prox_data = hoist_arrays(problem.prox, wide, solution.residual)
     traced = jax.make_jaxpr(evaluate)(data, solution.params).jaxpr
-    rule = _in_reverse_mode if _is_reverse_only(traced) else _in_both_modes
+    rule = _in_reverse_mode if is_reverse_only(traced) else _in_both_modes
     attach = rule(_Functions(evaluate, prox, objective.forward_only, objective.precision))
     outputs = solution.params, solution.value, solution.aux
     params, value, aux = attach(data, prox_data, outputs, solution.success)
     return dataclasses.replace(solution, params=params, value=value, aux=aux)
-
-
-def _is_reverse_only(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name == "custom_vjp_call"
-        or any(map(_is_reverse_only, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-        if equation.primitive.name != "custom_jvp_call"
-    )
 
 
 def _in_both_modes(functions: _Functions) -> Callable[..., Any]:
@@ -114,7 +103,7 @@ def _in_reverse_mode(functions: _Functions) -> Callable[..., Any]:
         x = _pack(params)
         direct, of_x = jax.vjp(evaluate, varied, x)[1](tuple(of_rest))
         (more,) = jax.vjp(lambda x: _unpack(x, params), x)[1](of_params)
-        grads, hessian, mixed = second_order.of(lambda *args: evaluate(*args)[0], varied, x)
+        grads, hessian, mixed = in_reverse_mode(lambda *args: evaluate(*args)[0], varied, x)
         system = Sensitivity(x, grads, hessian, functions.proximal(params), prox_data)
         of_gradient, of_prox = system.backward(trees.combine((1, of_x), (1, more)))
         return jax.tree.map(jnp.add, direct, mixed(of_gradient)), of_prox, None, None

@@ -21,15 +21,20 @@ def size_that_fits(one_row: Jaxpr, devices: tuple[Any, ...]) -> int:
     return max(budget // max(bytes_written(one_row), 1), 1)
 
 
-def map_rows(function: Callable[[Tree], Tree], rows: Tree, most: int, progress: bool) -> Tree:
+def map_rows(
+    function: Callable[[Tree], Tree], rows: Tree, most: int, progress: bool = False
+) -> Tree:
     """All chunks are of one size, at ``most``, so that ``function`` compiles once."""
     count, bar = len(jax.tree.leaves(rows)[0]), Bar()
+    if most == 1 and not progress:
+        return jax.lax.map(function, rows)
     chunks = -(-count // most)
     size = -(-count // chunks)
 
     def chunk(number: Any) -> Tree:
         indices = jnp.minimum(number * size + jnp.arange(size), count - 1)
-        results = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[indices], rows))
+        share = rows if chunks == 1 else jax.tree.map(lambda leaf: leaf[indices], rows)
+        results = jax.vmap(function)(share)
         if progress:
             done = jnp.minimum((number + 1) * size, count)
             bar.report("run", done, count, done == count, after=results)

@@ -9,7 +9,7 @@ from optax_adgd._methods.adprox import AdProxState
 from optax_adgd._methods.quasi_newton import AdQNState
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._solving.problem import Problem
+from optax_adgd._problem.problem import Problem
 
 _SAME_ULPS = 100  # two programs may round one loss differently
 
@@ -20,10 +20,9 @@ def origin(problem: Problem, params: Tree) -> Tree:
     if options is not None and options.init_stepsize is not None:
         return trees.zeros(params)  # in which that stepsize is given
     if restart is None:
-        # A zero that a bound has moved to 1e-12, say, still says nothing.
-        return jax.tree.map(
-            lambda x, given: jnp.where(given == 0, 0, x), params, problem.start.params
-        )
+        # A zero that a bound has moved to 1e-12, say, still says nothing. Nor does a bound of 0.
+        leaf = lambda x, given: jnp.where((given == 0) | (x == 0), given, x).astype(x.dtype)
+        return jax.tree.map(leaf, params, problem.start.params)
     if restart.origin is None:
         return trees.zeros(params)  # in which release 0.1 kept its model
     return trees.cast_like(restart.origin, params)

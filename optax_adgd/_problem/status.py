@@ -1,0 +1,19 @@
+"""Why a solve ended, or that it has not."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. ``Solution.status`` holds these values."""
+
+    CONVERGED = 0  #: The check confirms a minimum, or a given tolerance is met.
+    MAX_STEPS = 1  #: Out of steps.
+    PRECISION_LIMIT = 2  #: Steps no longer help, short of the accuracy asked for.
+    DIVERGED = 3  #: The start or the iterates are not finite.
+    SADDLE = 4  #: The loss curves downwards, and the method cannot follow.
+    PLATEAU = 5  #: The loss barely responds to some parameters.
+
+
+RUNNING = -1
+# A round of steps is over: the method has come to rest, or has used the round's steps.
+AT_REST, ROUND_OVER = -2, -3

@@ -1,0 +1,126 @@
+"""What rounding lets a solve see, and how small a Newton step must be at a minimum."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.decrease import VALUE_ULPS
+
+_SINGLE = float(jnp.finfo(jnp.float32).eps)
+_DIGITS, _DOUBLE_DIGITS = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
+_FEWEST_ULPS = 4  # to aim for, in half precision
+_CRUDE = 100.0  # times the error aimed for; what a first-order method can be asked
+_ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
+
+
+class Order(enum.Enum):
+    """What a method can make of second derivatives, which sets what can be asked of it."""
+
+    FIRST = enum.auto()  # nothing
+    LIMITED = enum.auto()  # it can take Newton's step, and go on from a lower point
+    DENSE = enum.auto()  # its model can take the whole Hessian too
+
+
+class Newton(NamedTuple):
+    """What a Newton step would do."""
+
+    move: Any  # its largest change of a parameter, relative to that parameter's size
+    gain: Any  # the decrease of the loss: half the squared Newton decrement
+
+    def within(self, limit: "Newton") -> jax.Array:
+        return (self.gain <= limit.gain) & (self.move <= limit.move)
+
+    def ends(self, value: jax.Array) -> jax.Array:
+        """Whether it would take away most of a loss of this size."""
+        return value < 2 * self.gain
+
+
+def digits(eps: float) -> float:
+    """τ: the relative error in each parameter that a solve aims for."""
+    return _DOUBLE_DIGITS if eps < _SINGLE else max(_DIGITS, _FEWEST_ULPS * eps)
+
+
+def crude(eps: float) -> float:
+    """The same for a first-order method, which pays dearly for each digit."""
+    return _CRUDE * digits(eps)
+
+
+class Rounding(NamedTuple):
+    """The sizes from which the rounding errors near a point follow."""
+
+    eps: float
+    value: jax.Array  # |f|
+    energy: jax.Array  # Σ Hᵢᵢ xᵢ²: a relative error δ in each parameter costs about δ² times this
+
+    @property
+    def of_params(self) -> jax.Array:
+        """What an error of one ulp in each parameter costs, and no less than can be computed."""
+        info = jnp.finfo(self.value.dtype)
+        return self.eps * (self.eps * self.energy) + float(info.tiny / info.eps)
+
+    @property
+    def of_value(self) -> jax.Array:
+        """The error of the loss. The last two terms are those of a sum of squared residuals."""
+        crossed = jnp.sqrt(self.value) * jnp.sqrt(self.of_params)
+        return self.eps * self.value + crossed + self.of_params
+
+    @property
+    def of_slope(self) -> jax.Array:
+        """The error of a slope along a direction as long as the parameters, from the gradient."""
+        return VALUE_ULPS * self.eps * self.energy
+
+    @property
+    def noise(self) -> jax.Array:
+        """A change of the loss that may be no more than rounding."""
+        return (
+            (VALUE_ULPS - 2) * self.eps * self.value
+            + 2 * self.of_value
+            + _ROUNDINGS * self.of_params
+        )
+
+    @property
+    def flatness(self) -> jax.Array:
+        """κ: a direction is flat if its curvature is under this share of the Hessian's diagonal.
+
+        With less, the rounding of the gradient alone would make the Newton step long.
+        """
+        eps = min(self.eps, _SINGLE)
+        share = self.value / jnp.where(self.value > 0, self.value + self.energy, 1)
+        return VALUE_ULPS * eps * (jnp.sqrt(share) + eps)
+
+    @property
+    def aim(self) -> Newton:
+        """The Newton step that a second-order method works down to."""
+        return Newton(digits(self.eps), digits(self.eps) ** 2 * self.value + 2 * self.of_params)
+
+    @property
+    def first_order_aim(self) -> Newton:
+        tau = digits(self.eps)
+        return Newton(
+            crude(self.eps), tau**2 * (_ROUNDINGS * self.value + self.energy) + self.of_params
+        )
+
+    @property
+    def slack(self) -> jax.Array:
+        """A gain that is not worth a failure."""
+        return self.eps**0.5 / 4 * self.value + _ROUNDINGS * self.of_params
+
+    def is_small(self, newton: Newton, order: Order) -> jax.Array:
+        """Whether a Newton step is a success at once."""
+        if order is Order.FIRST:
+            return newton.within(self.first_order_aim)
+        unseen = 2 * self.of_params if order is Order.DENSE else self.of_params + self.of_value
+        return newton.within(self.aim) | newton.within(Newton(crude(self.eps), unseen))
+
+    def is_adequate(self, newton: Newton, order: Order) -> jax.Array:
+        """Whether it is one once the solve can get no further."""
+        near = newton.within(Newton(2 * self.eps**0.25, self.slack))
+        if order is Order.FIRST:
+            near |= newton.within(Newton(crude(self.eps), crude(self.eps) ** 2 * self.energy))
+        # A loss that is bound for 0 has no digits of its own.
+        near |= newton.ends(self.value) & newton.within(
+            Newton(jnp.inf, digits(self.eps) ** 2 * self.energy)
+        )
+        return near | (newton.gain <= _ROUNDINGS * self.of_params)  # however far it goes

@@ -1,0 +1,185 @@
+"""The check of an answer. ``docs/check.md`` says the same in words."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.decrease import VALUE_ULPS
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import largest_of_each, products, sums
+from optax_adgd._numerics.scalars import first_match, representable, together
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.status import RUNNING, Status
+from optax_adgd._second_order import line
+from optax_adgd._second_order.accuracy import Newton, Order
+from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, way_here
+from optax_adgd._second_order.local import Local
+
+_NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
+_MOST_STALLS = 3  # one to try Newton's step again, and one to try an empty model
+_CLEAR_RISE = 1e3  # times the noise; how far back along Newton's step to go, by its own model
+_ESCAPE = 0.5  # the relative length of the first step along negative curvature
+
+
+class Record(NamedTuple):
+    """What the earlier checks of a solve found."""
+
+    position: Tree  # at the last one
+    flat: Tree  # the last flat direction; far out on a tail, the Hessian can be all rounding
+    value: jax.Array  # the least
+    newton: Newton  # the least move, and the least gain
+    stalls: jax.Array  # how many in a row have found no progress
+    dipped: jax.Array  # whether it followed negative curvature in vain
+
+    def forgotten(self, when: jax.Array) -> "Record":
+        worst = lambda least: jnp.where(when, jnp.inf, least)
+        return self._replace(value=worst(self.value), newton=jax.tree.map(worst, self.newton))
+
+
+def no_record(position: Tree) -> Record:
+    worst, no = jnp.array(jnp.inf, trees.scalar_dtype(position)), jnp.array(False)
+    return Record(position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no)
+
+
+class Verdict(NamedTuple):
+    status: jax.Array  # ``RUNNING`` if the solve is to go on
+    newton: Newton
+    near: jax.Array  # whether all is well, but for a short Newton step that is yet to be taken
+    lower: jax.Array  # whether the loss is lower after ``escape``
+    escape: Tree
+    blame: Tree  # each entry's share in a failure
+    record: Record
+    evaluations: jax.Array
+
+
+class _Signs(NamedTuple):
+    """What the derivatives alone say."""
+
+    small: jax.Array  # the Newton step is within tolerance
+    adequate: jax.Array  # it would do if there is no more progress
+    near: jax.Array  # it is short enough for the Hessian to hold along it
+    stuck: jax.Array  # there has been no progress since the last check
+    dips: jax.Array  # curvature is negative enough for the values to show it
+    flat: jax.Array  # a direction has next to no curvature, or had at about this value
+    dead: jax.Array  # nothing has a slope or a curvature, or has ever moved
+
+
+def check(
+    local: Local, curvature: Curvature, record: Record, order: Order, allowed: jax.Array
+) -> Verdict:
+    """Makes at most ``allowed`` evaluations."""
+    rounding = curvature.rounding
+    signs, newton, flat = _read(local, curvature, record, order)
+
+    # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
+    fades = signs.stuck & ~signs.small & (newton.move > 0)
+    searches = (signs.dips | signs.flat | fades) & (signs.small | signs.stuck | signs.near)
+    suspect = trees.where(
+        signs.dips, curvature.negative, trees.where(signs.flat, flat, curvature.step)
+    )
+    noise = rounding.noise + 2 * jnp.minimum(newton.gain, rounding.value)
+    farthest = jnp.where(
+        signs.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
+    )
+    direction = _aimed(local, local.project(suspect), signs.dips, farthest, ~curvature.definite)
+    found = line.search(local, direction, noise, signs.flat, jnp.where(searches, allowed, 0))
+
+    # A slope at the foot that is within the gradient's rounding shows nothing.
+    is_blurred = (found.slope > 0) & (found.slope < rounding.of_slope)
+    found = found._replace(tail=found.tail & ~is_blurred)
+
+    # One check follows one line, so a flat direction beside a dip waits for the next.
+    unfinished = searches & ((found.evaluations >= allowed) | (signs.dips & signs.flat))
+    stalls = jnp.where(signs.stuck, record.stalls + 1, 0)
+    spent = (newton.gain <= rounding.slack) | (signs.near & newton.ends(rounding.value))
+    status = first_match(
+        (found.lower & (order is not Order.FIRST), RUNNING),
+        (found.lower & signs.dips, Status.SADDLE.value),
+        (unfinished, RUNNING),
+        ((found.tail & spent) | (signs.dead & ~found.rose), Status.PLATEAU.value),
+        (
+            (signs.small | (signs.stuck & signs.adequate)) & ~(found.lower | found.tail),
+            Status.CONVERGED.value,
+        ),
+        ((stalls >= _MOST_STALLS) & spent & signs.flat, Status.PLATEAU.value),
+        (stalls >= _MOST_STALLS, Status.PRECISION_LIMIT.value),
+        otherwise=jnp.full_like(allowed, RUNNING),
+    )
+    record = Record(
+        position=local.here.params,
+        flat=flat,
+        value=jnp.minimum(record.value, local.here.value),
+        newton=jax.tree.map(jnp.fmin, record.newton, newton),
+        stalls=stalls,
+        dipped=searches & signs.dips & ~found.lower,
+    )
+    return Verdict(
+        status=status,
+        newton=newton,
+        near=signs.near & ~(unfinished | found.lower | found.tail),
+        lower=found.lower,
+        escape=trees.combine((found.multiple, direction)),
+        blame=local.relative(trees.where(found.lower | found.tail, direction, curvature.step)),
+        record=record,
+        evaluations=found.evaluations,
+    )
+
+
+def _read(
+    local: Local, curvature: Curvature, record: Record, order: Order
+) -> tuple[_Signs, Newton, Tree]:
+    """The signs, the Newton step's size, and the flat direction."""
+    here, rounding = local.here, curvature.rounding
+    travel = trees.subtract(here.params, record.position)
+    held = trees.subtract(local.sizes, local.project(local.sizes))
+    life = trees.subtract(here.params, local.origin), held, here.grads
+    steps = curvature.step, curvature.flat, record.flat, curvature.negative, travel
+    move, flat_move, flat_before, negative_move, travelled, overlooked, alive = largest_of_each(
+        *map(local.relative, steps),
+        curvature.overlooked,
+        trees.combine(*((1, trees.absolute(part)) for part in life)),
+    )
+    newton = Newton(jnp.maximum(move, overlooked), curvature.gain)
+    adequate = rounding.is_adequate(newton, order)
+    fell = here.value + VALUE_ULPS * local.eps * rounding.value < record.value
+    nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
+    # Values may be too coarse to show a long way's progress. A drift among minima is none.
+    drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))
+    stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))
+    near = curvature.definite & curvature.explains & (newton.move <= _NEAR) & (order is Order.DENSE)
+    is_flat = flat_move > VISIBLE
+    was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
+    dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
+    signs = _Signs(
+        small=rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck),
+        adequate=adequate,
+        near=near,
+        stuck=stuck,
+        dips=~curvature.definite & ~record.dipped & dip_shows,
+        flat=is_flat | was_flat,
+        dead=curvature.definite & (rounding.energy == 0) & (alive == 0) & (here.value != 0),
+    )
+    signs, newton, is_flat, was_flat = together((signs, newton, is_flat, was_flat), move.dtype)
+    return signs, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
+
+
+def _aimed(
+    local: Local, direction: Tree, dips: jax.Array, farthest: jax.Array, is_rough: jax.Array
+) -> Tree:
+    """A dip leads downhill or off a bound. Any other line leads back, towards the start.
+
+    It ends where it is nearest to that, or after the whole distance if its direction ``is_rough``.
+    """
+    own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, way_here(local)))
+    uphill, onwards, square, distance = sums(
+        products(trees.subtract(local.here.grads, local.inward), direction),
+        products(own, way),
+        products(own, own),
+        jax.tree.map(lambda d, w: jnp.where(jnp.abs(d) > VISIBLE, jnp.abs(w) ** 2, 0), own, way),
+    )
+    per_length = jax.lax.rsqrt(representable(square))
+    back = jnp.where(is_rough, jnp.sign(onwards) * jnp.sqrt(distance), onwards * per_length)
+    back = jnp.clip(back * per_length, -farthest, farthest)
+    escape = jnp.where(uphill > 0, -_ESCAPE, _ESCAPE) * per_length
+    return trees.combine((jnp.where(dips, escape, -back), direction))

@@ -1,0 +1,66 @@
+"""What a measurement of the Hessian tells the check, whether it was dense or by Krylov's method."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.decrease import VALUE_ULPS
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._second_order.accuracy import Rounding
+from optax_adgd._second_order.local import Local
+
+VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
+SLIGHT = 0.02  # a change of the loss, as a share of it
+_WEAK = 100.0  # times the rounding of the loss
+
+
+class Curvature(NamedTuple):
+    rounding: Rounding
+    step: Tree  # Newton's
+    gain: jax.Array  # the decrease of the loss that it promises
+    explains: jax.Array  # whether curvature bounds most of that, and not just its floor
+    radial: jax.Array  # xᵀ H x
+    overlooked: Tree  # a relative move of each entry that the step may have missed
+    definite: jax.Array  # whether no curvature was negative
+    negative: Tree  # otherwise, a direction along which the curvature is -1
+    flat: Tree  # the part of ``way_here`` along which there is next to no curvature
+    sloped: Tree  # the entries whose gradient is large beside their curvature
+    products: jax.Array  # with the Hessian, that it took
+    factor: jax.Array | None = None  # Z, of a dense model Z Zᵀ of the inverse Hessian
+    heading: jax.Array | None = None  # u, with Z u the step
+
+    @property
+    def cancels(self) -> jax.Array:
+        """Whether the parameters' sizes cancel in the loss, so far that their rounding shows."""
+        rounding = self.rounding
+        flat = jnp.abs(self.radial) < VALUE_ULPS * rounding.eps * rounding.energy
+        return flat & (rounding.of_params > rounding.eps * rounding.value)
+
+
+def way_here(local: Local) -> Tree:
+    """The way from the start, or from 0 for a parameter that has stayed near its start."""
+    leaf = lambda x, x0: jnp.where(2 * jnp.abs(x - x0) > jnp.abs(x), x - x0, x)
+    return local.project(jax.tree.map(leaf, local.here.params, local.origin))
+
+
+def weak_entries(
+    stiffness: Tree, way: Tree, local: Local, rounding: Rounding, or_nearest: Any
+) -> Tree:
+    """Those in which the loss would hardly notice the whole ``way``, ``or_nearest`` to that.
+
+    ``stiffness`` is each entry's curvature times its squared size. Where terms cancel in the loss,
+    it can be all rounding and yet well above the rounding that is estimated.
+    """
+
+    def effect(k: jax.Array, share: jax.Array) -> jax.Array:
+        return jnp.where(share > VISIBLE, k * share**2, jnp.inf)
+
+    effects = jax.tree.map(effect, stiffness, local.relative(way))
+    least = functools.reduce(
+        jnp.minimum, [leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(effects)]
+    )
+    suspect = jnp.minimum(least, SLIGHT * rounding.value)
+    limit = jnp.maximum(_WEAK * rounding.of_value, jnp.where(or_nearest, suspect, 0))
+    return jax.tree.map(lambda leaf: leaf <= limit.astype(leaf.dtype), effects)

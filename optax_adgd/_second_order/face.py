@@ -1,0 +1,98 @@
+"""A proximal problem as a smooth one, on the face where a point lies.
+
+The gradient mapping stands in for the gradient, and a step moves the input of the prox.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.secant import Point
+from optax_adgd._methods.operators import Prox, apply_prox
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import inner, norms
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import stationarity
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.units import Chart
+from optax_adgd._rules import divide
+from optax_adgd._second_order.accuracy import crude
+from optax_adgd._second_order.hessian import Linear, by_differences, can_trace, on_face
+from optax_adgd._second_order.local import Local, evaluated
+from optax_adgd._second_order.products import Products
+from optax_adgd._staging import chunks
+
+
+def of_prox(
+    problem: Problem, chart: Chart, params: Tree, stepsize: Any, wanted: jax.Array
+) -> Local:
+    """At the cost of one evaluation. ``stepsize`` is the method's."""
+    prox, eps, wide = problem.prox, trees.epsilon(params), jax.tree.map(trees.widen, params)
+    assert prox is not None
+    value, _, grads = problem.value_and_grad(params)
+    t = _stepsize(params, grads, stepsize)
+    mapping = stationarity.gradient_mapping(prox, params, grads, t)
+    pull = trees.subtract(mapping, grads)  # the penalty's subgradient
+    here = Point(chart.position(params), value.astype(t.dtype), chart.gradient(mapping))
+    in_callers_units = lambda vector: chart.params(vector, wide)
+
+    def sample(step: Tree) -> Point:
+        point = trees.combine((1, wide), (t, pull), (1, in_callers_units(step)))
+        moved, new_pull = apply_prox(prox, point, t, params)
+        found = evaluated(problem, chart, moved)
+        # A prox does not reveal its penalty's value, so that changes by the trapezoid rule.
+        penalty = inner(trees.subtract(moved, params), trees.combine((0.5, pull), (0.5, new_pull)))
+        total = trees.combine((1, found.grads), (1, chart.gradient(new_pull)))
+        return found._replace(value=found.value + penalty, grads=total)
+
+    # Where symmetry alone keeps a parameter at 0, a kink narrower than the accuracy is no minimum.
+    aside = lambda x, g, size: jnp.where((x == 0) & (g == 0), crude(eps) * size, 0)
+    shift = jax.tree.map(aside, wide, grads, in_callers_units(trees.sizes(here.params)))
+    jacobian = _jacobian(prox, problem, trees.combine((1, wide), (-t, grads), (1, shift)), t, eps)
+
+    def linearize() -> Linear:
+        """The prox's Jacobian is symmetric in the caller's units, so this works in those."""
+        working = Products(problem, chart, here.params, params, wanted).linearize()
+        undo = lambda image: trees.divide_each(trees.divide_each(image, chart.units), chart.units)
+        along = on_face(lambda v: in_callers_units(undo(working(chart.position(v)))), jacobian, t)
+
+        def hessian(direction: Tree) -> Tree:
+            v = in_callers_units(direction)
+            off = trees.subtract(v, jacobian(v))
+            back = trees.subtract(off, jacobian(off))  # the prox undoes a step off the face
+            return chart.gradient(trees.combine((1, along(v)), (1 / t, back)))
+
+        return hessian
+
+    def derivatives(directions: Tree) -> tuple[jax.Array, Tree]:
+        hessian = linearize()
+        both = lambda v: (inner(here.grads, v), hessian(v))
+        # A callback, in the loss or the prox, may refuse ``vmap``.
+        at_once = problem.cost.at_once if can_trace(jax.vmap(both), directions) else 1
+        return chunks.map_rows(both, directions, at_once)
+
+    project = lambda v: chart.position(jacobian(in_callers_units(v)))
+    return Local(
+        here, chart, eps, sample, trees.zeros(here.params), project, linearize, derivatives
+    )
+
+
+def _stepsize(params: Tree, grads: Tree, given: jax.Array) -> jax.Array:
+    """A shorter step would be lost in the rounding of the point, and a longer round it away."""
+    params_norm, grad_norm = norms(params, grads)
+    longest = divide(jnp.where(params_norm > 0, params_norm, 1), grad_norm)
+    shortest = jnp.where(grad_norm > 0, trees.epsilon(params) ** 0.5 * longest, 0)
+    return representable(jnp.clip(given, shortest, longest))
+
+
+def _jacobian(prox: Prox, problem: Problem, point: Tree, t: jax.Array, eps: float) -> Linear:
+    derivative = problem.prox_derivative
+    exactly = None if derivative is None else functools.partial(derivative, prox, point, t)
+    if exactly is None or not can_trace(exactly, point):
+        return by_differences(lambda z: apply_prox(prox, z, t, point)[0], point, eps)
+    # A projection onto a ball, say, has a NaN derivative at its centre.
+    leaf = lambda change, v: jnp.where(jnp.isfinite(change), change, v)
+    return lambda v: jax.tree.map(leaf, trees.cast_like(exactly(v), v), v)

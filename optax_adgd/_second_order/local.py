@@ -1,0 +1,96 @@
+"""A problem near one point, as the check sees it: smooth, and in working coordinates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.secant import Point
+from optax_adgd._methods.bounds import Bounds
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.units import Chart
+from optax_adgd._second_order.hessian import Linear
+from optax_adgd._second_order.products import Products
+
+_VANISHED = 1e-6  # in float32, a minimum at exactly 0 is resolved to this share of the start
+
+
+class Local(NamedTuple):
+    """In a box or with a prox, it is the problem on the face where the point lies."""
+
+    here: Point  # with no gradient where a bound holds a parameter
+    chart: Chart
+    eps: float
+    sample: Callable[[Tree], Point]  # after a step from here, kept feasible
+    inward: Tree  # 1 on a lower bound, and -1 on an upper one
+    project: Linear  # onto the face
+    linearize: Callable[[], Linear]  # the Hessian on the face, for products one after another
+    # For each of a stack of directions, the slope along it and its product with the Hessian.
+    # This one takes in the parameters that a bound holds.
+    derivatives: Callable[[Tree], tuple[jax.Array, Tree]]
+
+    @property
+    def origin(self) -> Tree:
+        return self.chart.origin
+
+    @property
+    def sizes(self) -> Tree:
+        return trees.sizes(self.here.params)
+
+    @property
+    def held(self) -> Tree:
+        """Whether a bound holds each parameter."""
+        kept = self.project(self.sizes)
+        return jax.tree.map(lambda inward, size: (inward != 0) & (size == 0), self.inward, kept)
+
+    @property
+    def magnitudes(self) -> Tree:
+        """The numbers whose last digit is each parameter's rounding error."""
+        share = 1.0 if self.eps < float(jnp.finfo(jnp.float32).eps) else _VANISHED
+        # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
+        leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
+        return jax.tree.map(leaf, self.here.params, self.origin, self.chart.units)
+
+    def relative(self, step: Tree) -> Tree:
+        return trees.divide_each(trees.absolute(step), self.sizes)
+
+
+def evaluated(problem: Problem, chart: Chart, params: Tree) -> Point:
+    value, _, grads = problem.value_and_grad(params)
+    value = value.astype(trees.scalar_dtype(params))
+    return Point(chart.position(params), value, chart.gradient(grads))
+
+
+def unconstrained(problem: Problem, chart: Chart, params: Tree, wanted: jax.Array) -> Local:
+    """At the cost of one evaluation."""
+    return in_a_box(problem, chart, evaluated(problem, chart, params), params, Bounds(), wanted)
+
+
+def in_a_box(
+    problem: Problem, chart: Chart, here: Point, like: Tree, bounds: Bounds, wanted: jax.Array
+) -> Local:
+    """The bounds may be absent. ``like`` gives the parameters' shapes and dtypes."""
+    products = Products(problem, chart, here.params, like, wanted)
+    free = bounds.free_at(here.params, here.grads)
+
+    def sample(step: Tree) -> Point:
+        position = bounds.clip(trees.combine((1, here.params), (1, step)))
+        return evaluated(problem, chart, chart.params(position, like))
+
+    def linearize() -> Linear:
+        hessian = products.linearize()
+        return lambda v: free(hessian(free(v)))
+
+    return Local(
+        here=here._replace(grads=free(here.grads)),
+        chart=chart,
+        eps=trees.epsilon(like),
+        sample=sample,
+        inward=bounds.inward(here.params),
+        project=free,
+        linearize=linearize,
+        derivatives=lambda directions: products.along_each(directions, free(here.grads)),
+    )

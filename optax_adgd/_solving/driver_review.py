@@ -1,0 +1,169 @@
+"""Between two rounds of the quasi-Newton driver: measure the Hessian, check, and go on with it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.decrease import VALUE_ULPS
+from optax_adgd._methods import quasi_newton
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import largest
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.status import AT_REST, RUNNING
+from optax_adgd._second_order import dense, krylov
+from optax_adgd._second_order.accuracy import Order
+from optax_adgd._second_order.check import Verdict
+from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.local import Local, in_a_box
+from optax_adgd._solving.driven import Driven
+from optax_adgd._solving.solve_state import Solve, checked, only_if
+from optax_adgd._solving.stepper import Round
+
+_SAFE = 10.0  # the longest Newton step to take, relative to the parameters
+_TIGHTER = 0.1  # than the last round's tolerance, after a check that did not end the solve
+_NEARER = 0.01  # than the Newton step that remained, if that is less
+_NEWTON_STEPS = 3  # in which a solve that is near a minimum must arrive, or be checked again
+_CONTRACTION = 30.0  # of the step over those; on a tail or a quartic it shrinks far less
+
+
+class _Restart(NamedTuple):
+    """An order to start again with an empty model."""
+
+    due: jax.Array
+    position: Tree
+    in_plain_units: jax.Array
+
+
+def review(stepper: Driven, solve: Solve) -> Solve:
+    """Changes nothing unless the round is over."""
+    round, carry, due = solve.round, solve.carry, solve.is_due
+    here, is_first = quasi_newton.anchor(carry.state.driver), carry.evaluations == 1
+    at_rest = (carry.status == AT_REST) | ~_fell(stepper, solve)
+    is_checked = stepper.problem.limits.checked
+
+    wrong_units = round.start.is_outgrown(here.params)
+    wrong_units |= is_first & ~at_rest & round.start.misleads(here.grads)
+    if not is_checked:  # with no check to notice a unit that is too small, idling must tell
+        wrong_units |= carry.status == AT_REST
+    wrong_units &= due & ~round.plain
+    restart = _Restart(wrong_units, here.params, wrong_units)
+    end = jnp.where(due, carry.evaluations + stepper.round_length, round.end)
+    solve = solve._replace(round=round._replace(end=end))
+
+    if is_checked or stepper.measures_early:
+        wanted = due & ~wrong_units & (at_rest | (stepper.takes_hessian & ~is_first))
+        thorough = wanted & at_rest & is_checked
+        measure = lambda old: _measured(stepper, old[0], wanted, thorough)
+        solve, restart = only_if(wanted, measure, (solve, restart))
+    return _restarted(stepper, solve, restart)
+
+
+def _fell(stepper: Driven, solve: Solve) -> jax.Array:
+    """Whether the round has lowered the loss."""
+    value = solve.carry.accepted.value
+    return value + VALUE_ULPS * trees.epsilon(stepper.like) * jnp.abs(value) < solve.value
+
+
+def _measured(
+    stepper: Driven, solve: Solve, wanted: jax.Array, thorough: jax.Array
+) -> tuple[Solve, _Restart]:
+    """Unless ``thorough``, a Hessian that is not positive semidefinite is of no use."""
+    problem, round, driver = stepper.problem, solve.round, solve.carry.state.driver
+    here, bounds = quasi_newton.anchor(driver), stepper.bounds(round)
+    local = in_a_box(problem, round.chart, here, stepper.like, bounds, wanted)
+    curvature = _curvature(stepper, solve, local, wanted, thorough)
+    solve = solve._replace(products=solve.products + curvature.products)
+
+    # From a huge start, the same numbers in the caller's units lose less to rounding.
+    shrinks = thorough & round.has_huge_units & curvature.cancels
+    position = trees.where(shrinks, trees.divide_each(here.params, round.start.units), here.params)
+    wrong_units = shrinks | round.chart.is_too_fine(curvature.sloped, local.here.grads, here.value)
+    usable = wanted & ~wrong_units & (curvature.definite | thorough)
+    # Far from a minimum, Newton's step can jump into another valley, so BFGS goes on while it can.
+    is_safe = curvature.definite & (largest(local.relative(curvature.step)) <= _SAFE)
+    stalled = thorough & (~_fell(stepper, solve) | (driver.rejections > 0))
+    # A step that a bound would bend is no longer Newton's, and the model would not know.
+    is_straight = ~bounds.bend(here.params, curvature.step)
+    adopted = usable & is_straight & ((is_safe & curvature.explains) | stalled)
+    restart = _Restart(wrong_units, position, wrong_units)
+
+    if problem.limits.checked:
+        order = Order.DENSE if stepper.takes_hessian else Order.LIMITED
+        solve, verdict = checked(problem, solve, local, curvature, order, usable)
+        solve = solve._replace(
+            round=_next_round(solve, verdict, curvature, usable & thorough, is_safe)
+        )
+        adopted |= verdict.near
+        # Where Newton's step has been tried in vain, or there is none, AdGD's may yet lead on.
+        in_vain = usable & ((verdict.record.stalls > 1) | (stalled & ~adopted))
+        lower = stepper.following(round, driver, verdict.escape)
+        restart = restart._replace(
+            due=wrong_units | verdict.lower | (in_vain & (solve.carry.status == RUNNING)),
+            position=trees.where(verdict.lower, lower, position),
+        )
+    return _with_newtons_step(stepper, solve, curvature, adopted), restart
+
+
+def _curvature(
+    stepper: Driven, solve: Solve, local: Local, wanted: jax.Array, thorough: jax.Array
+) -> Curvature:
+    if stepper.takes_hessian or stepper.problem.suits_dense(stepper.like):
+        return dense.measure(local, wanted, thorough)
+    model = solve.carry.state.driver.memory
+    return krylov.measure(local, lambda v: model.aim(trees.combine((-1, v)), None)[1], wanted)
+
+
+def _with_newtons_step(
+    stepper: Driven, solve: Solve, curvature: Curvature, adopted: jax.Array
+) -> Solve:
+    """The driver takes that step next. A dense model also takes the measured curvature."""
+    state, round, old = solve.carry.state, solve.round, solve.carry.state.driver
+    adopted &= jnp.isfinite(curvature.gain)
+    limits = quasi_newton.Limits.wide(old)
+    proposed, step = quasi_newton.propose(old, curvature.step, limits, stepper.setting(round))
+    driver = old._replace(
+        length=jnp.where(adopted, proposed.length, old.length),
+        rejections=jnp.where(adopted, 0, old.rejections),
+    )
+    if stepper.takes_hessian:
+        measured = old.memory.measured(curvature.factor, curvature.heading)
+        driver = driver._replace(memory=trees.where(adopted, measured, old.memory))
+    trial = trees.where(adopted, stepper.following(round, driver, step), state.trial)
+    return solve.with_carry(state=state._replace(trial=trial, driver=driver))
+
+
+def _next_round(
+    solve: Solve, verdict: Verdict, curvature: Curvature, at_rest: jax.Array, is_safe: jax.Array
+) -> Round:
+    """Near a minimum, the next round's first few steps may end the solve."""
+    round, aim, move = solve.round, curvature.rounding.aim, verdict.newton.move
+    tolerance = jnp.fmin(_TIGHTER * round.tolerance, _NEARER * move)
+    tolerance = jnp.where(is_safe, tolerance, 0)  # a small step of the model has meant nothing
+    return round._replace(
+        tolerance=jnp.where(at_rest, tolerance, round.tolerance),
+        goal=aim._replace(move=jnp.clip(move / _CONTRACTION, aim.move, 10 * aim.move)),
+        goal_end=jnp.where(verdict.near, solve.carry.evaluations + _NEWTON_STEPS, 0),
+    )
+
+
+def _restarted(stepper: Driven, solve: Solve, restart: _Restart) -> Solve:
+    round, state, driver = solve.round, solve.carry.state, solve.carry.state.driver
+    # With no evaluation left, the answer must stay the point whose value is known.
+    due = restart.due & (solve.carry.evaluations <= stepper.problem.limits.max_steps)
+    plain = due & restart.in_plain_units
+    round = round._replace(
+        plain=round.plain | plain,
+        tolerance=jnp.where(plain, stepper.first_tolerance, round.tolerance),
+        goal_end=None if round.goal_end is None else jnp.where(due, 0, round.goal_end),
+    )
+    params = trees.multiply_each(restart.position, round.start.units)
+    position = stepper.bounds(round).clip(trees.where(plain, params, restart.position))
+    inner = driver.inner._replace(points=jnp.where(due, 0, driver.inner.points))
+    state = state._replace(
+        trial=trees.where(due, position, state.trial),
+        driver=driver._replace(inner=inner),
+        progress=state.progress and state.progress.afresh(due),
+    )
+    record = solve.record and solve.record.forgotten(plain)
+    return solve.with_carry(state=state)._replace(round=round, record=record)

@@ -1,0 +1,128 @@
+"""One solve: rounds of steps, each followed by a review, and the solution that they end in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.branches import while_loop
+from optax_adgd._numerics.norms import varying_axes
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import restarts
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.status import RUNNING, Status
+from optax_adgd._second_order.check import no_record
+from optax_adgd._solving import driver_review, history, loop, method_review
+from optax_adgd._solving.culprits import Culprits, culprits_in
+from optax_adgd._solving.driven import Driven
+from optax_adgd._solving.history import History
+from optax_adgd._solving.loop import Carry
+from optax_adgd._solving.solution import Restart, Solution
+from optax_adgd._solving.solve_state import Solve
+from optax_adgd._solving.wrapped import Wrapped
+from optax_adgd._staging.progress import Bar
+
+
+def start(problem: Problem) -> Solve:
+    round, carry = loop.start(problem)
+    first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, jnp.int32(0))
+    if problem.limits.checked:
+        origin = round.start.origin
+        first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
+    # Where each device of a shard_map has a problem of its own, the carry must say so.
+    axes = varying_axes(first.carry.accepted.value)
+    vary = lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
+    return jax.tree.map(vary, first) if axes else first
+
+
+def has_rounds(problem: Problem) -> bool:
+    """Another method, with explicit tolerances, has nothing to pause for."""
+    return problem.quasi_newton() is not None or problem.limits.checked
+
+
+def review(problem: Problem, old: Solve) -> Solve:
+    """Ends the solve or begins its next round, if the last one is over."""
+    stepper = loop.stepper_of(problem)
+    if isinstance(stepper, Driven):
+        new = driver_review.review(stepper, old)
+    else:
+        assert isinstance(stepper, Wrapped)
+        new = method_review.review(stepper, old)
+    exhausted = new.carry.evaluations > problem.limits.max_steps
+    undecided = old.is_due & (new.carry.status <= RUNNING)
+    status = jnp.where(exhausted, Status.MAX_STEPS.value, RUNNING)
+    new = new.with_carry(status=jnp.where(undecided, status, new.carry.status))
+    value = jnp.where(old.is_due, new.carry.accepted.value, new.value)
+    return new._replace(carry=loop.recorded(problem, new.carry), value=value)
+
+
+def finish(problem: Problem, first: Solve, after_step: Callable[[Carry], None]) -> Solve:
+    steps = lambda solve: solve._replace(
+        carry=loop.run(problem, solve.round, solve.carry, after_step)
+    )
+    if not has_rounds(problem):
+        return steps(first)
+    one_round = lambda solve: review(problem, steps(solve))
+    return while_loop(lambda solve: solve.carry.status == RUNNING, one_round, first)
+
+
+class Summary(NamedTuple):
+    """What a solution is made of, less the method's state."""
+
+    params: Tree
+    last: History  # the entry of the last step
+    aux: Any
+    status: jax.Array
+    history: History | None
+    products: jax.Array
+    culprits: Culprits
+
+    def solution(self, restart: Restart | None = None) -> Solution:
+        last, record = self.last, self.history and history.finish(self.history, self.last)
+        fields = last.value, last.residual, last.step, self.status, self.aux, record
+        return Solution(self.params, *fields, restart, self.products, self.culprits)
+
+
+def summary(problem: Problem, solve: Solve) -> Summary:
+    carry, stepper = solve.carry, loop.stepper_of(problem)
+    params, last = stepper.answer(solve.round, carry.state), loop.entry(problem, carry)
+    last = last if problem.history else last._replace(stepsize=None)
+    culprits = culprits_in(params, _blame(problem, solve, params))
+    return Summary(
+        params, last, carry.accepted.aux, carry.status, carry.history, solve.products, culprits
+    )
+
+
+def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
+    """For each entry, by the last check; or 1 if it is at fault in a divergence."""
+    carry, eps = solve.carry, trees.epsilon(params)
+
+    def leaf(x: jax.Array, non_finite: jax.Array, by_check: Any = 0) -> jax.Array:
+        ran_off = ~(jnp.abs(x) < 1 / eps)
+        diverged = jnp.where(carry.evaluations == 1, non_finite | ~jnp.isfinite(x), ran_off)
+        blame = jnp.where(carry.status == Status.DIVERGED.value, diverged, by_check)
+        return blame.astype(jnp.bfloat16)  # of which only the order of magnitude is read
+
+    parts = [solve.round.chart.position(params), loop.stepper_of(problem).non_finite(carry.state)]
+    return jax.tree.map(leaf, *parts, *([] if solve.record is None else [solve.blame]))
+
+
+def solve(problem: Problem) -> Solution:
+    bar, problem = Bar(), problem.priced()
+
+    def report(carry: Carry, done: bool = False) -> None:
+        if problem.progress:
+            point, limit = carry.accepted, problem.limits.max_steps
+            numbers = {"value": point.value, "residual": point.residual}
+            bar.report("step", carry.evaluations - 1, limit, done, **numbers)
+
+    final = finish(problem, start(problem), report)
+    report(final.carry, done=True)
+    origin = restarts.origin(problem, loop.first_params(problem))
+    origin = trees.where(final.round.plain, trees.zeros(origin), origin)
+    state = loop.stepper_of(problem).method_state(final.carry.state)
+    return summary(problem, final).solution(
+        Restart(state, final.carry.initial_residual, None, origin)
+    )
