@@ -159,7 +159,7 @@ def _sums_of_squares(
 def sum_each(arrays: list[jax.Array], one_of_many: bool = False) -> jax.Array:
     """The sums of arrays of one shape, in a way that XLA fuses with what computes them.
 
-    With plain sums, a solve takes 1.2 times as long at 10 parameters, and 1.3 times at a million.
+    With plain sums, a solve takes 1.2 times as long at 10 parameters.
     For ``one_of_many`` leaves, fewer kernels to compile count for more than their speed.
     """
     first, shortest_folded = arrays[0], _SMALL if one_of_many else _TINY

@@ -62,7 +62,7 @@ def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[ja
 def together(tree: T, dtype: Any) -> T:
     """The same tree, with its scalars of ``dtype`` and its flags computed at once.
 
-    Without it, a small solve and a batch of fits both take 1.4 times as long.
+    Without it, a small solve takes 1.4 times as long, and a batch of fits 1.2 times.
     """
     treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
