@@ -50,7 +50,7 @@ class Memory(NamedTuple):
         store = lesson.store & (
             units.cosine * jnp.abs(units.cosine) > trees.epsilon(step) ** 2 * energies
         )
-        new = update(self, units, Order(store, lesson.clear, scale, True), axis_name)
+        new = update(self, units, Order(store, lesson.clear, scale), axis_name)
         return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
 
     def loosen(self, entries: Tree) -> "Memory":
@@ -79,7 +79,6 @@ class Order(NamedTuple):
     store: jax.Array  # in place of the oldest
     clear: jax.Array  # forget everything instead
     scale: jax.Array  # its ‖s‖ / ‖y‖
-    conjugate: jax.Array | bool = False  # whether it may be made conjugate to the newest
 
 
 class _Fit(NamedTuple):
@@ -160,7 +159,7 @@ def _correction(memory: Memory, pair: UnitPair, order: Order) -> list[jax.Array]
     per_cosine, ratio = together((per_cosine, ratio), forward.dtype)
     of_step, of_change = forward * per_cosine, backward * per_cosine
     applies = conjugacy.applies(pair.cosine * per_cosine * ratio, of_step, of_change * ratio)
-    applies &= order.store & order.conjugate & (memory.pairs > 0)
+    applies &= order.store & (memory.pairs > 0)
     return [jnp.where(applies, share, 0) for share in (of_step, of_change, of_step * backward)]
 
 

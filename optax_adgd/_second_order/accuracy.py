@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature.decrease import VALUE_ULPS
 
-_SINGLE = float(jnp.finfo(jnp.float32).eps)
+SINGLE_EPS = float(jnp.finfo(jnp.float32).eps)
 _DIGITS, _DOUBLE_DIGITS = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
 _FEWEST_ULPS = 4  # to aim for, in half precision
 _CRUDE = 100.0  # times the error aimed for; what a first-order method can be asked
@@ -39,12 +39,17 @@ class Newton(NamedTuple):
 
 def digits(eps: float) -> float:
     """τ: the relative error in each parameter that a solve aims for."""
-    return _DOUBLE_DIGITS if eps < _SINGLE else max(_DIGITS, _FEWEST_ULPS * eps)
+    return _DOUBLE_DIGITS if eps < SINGLE_EPS else max(_DIGITS, _FEWEST_ULPS * eps)
 
 
 def crude(eps: float) -> float:
     """The same for a first-order method, which pays dearly for each digit."""
     return _CRUDE * digits(eps)
+
+
+def has_fallen(value: jax.Array, before: jax.Array, eps: float) -> jax.Array:
+    """Whether the loss is lower than ``before`` by more than its last digits."""
+    return value + VALUE_ULPS * eps * jnp.abs(value) < before
 
 
 class Rounding(NamedTuple):
@@ -86,7 +91,7 @@ class Rounding(NamedTuple):
 
         With less, the rounding of the gradient alone would make the Newton step long.
         """
-        eps = min(self.eps, _SINGLE)
+        eps = min(self.eps, SINGLE_EPS)
         share = self.value / jnp.where(self.value > 0, self.value + self.energy, 1)
         return VALUE_ULPS * eps * (jnp.sqrt(share) + eps)
 

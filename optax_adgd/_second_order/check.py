@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import largest_of_each, products, sums
 from optax_adgd._numerics.scalars import first_match, representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order import line
-from optax_adgd._second_order.accuracy import Newton, Order
+from optax_adgd._second_order.accuracy import Newton, Order, has_fallen
 from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, way_here
 from optax_adgd._second_order.local import Local
 
@@ -142,7 +141,7 @@ def _read(
     )
     newton = Newton(jnp.maximum(move, overlooked), curvature.gain)
     adequate = rounding.is_adequate(newton, order)
-    fell = here.value + VALUE_ULPS * local.eps * rounding.value < record.value
+    fell = has_fallen(here.value, record.value, local.eps)
     nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
     # Values may be too coarse to show a long way's progress. A drift among minima is none.
     drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))

@@ -14,7 +14,7 @@ from jax.lax import linalg
 from optax_adgd._numerics.branches import when, while_loop
 from optax_adgd._numerics.norms import product
 from optax_adgd._numerics.scalars import representable
-from optax_adgd._second_order.accuracy import Rounding
+from optax_adgd._second_order.accuracy import SINGLE_EPS, Rounding
 from optax_adgd._second_order.curvature import VISIBLE, Curvature, way_here, weak_entries
 from optax_adgd._second_order.local import Local
 
@@ -78,7 +78,7 @@ def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[j
     positive semidefinite, and whether all its eigenvalues stand clear of rounding.
     """
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    error = _ULPS * len(matrix) ** 0.5 * min(eps, float(jnp.finfo(jnp.float32).eps))
+    error = _ULPS * len(matrix) ** 0.5 * min(eps, SINGLE_EPS)
     lower = linalg.cholesky(matrix + error * identity)
     root = linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     definite = ~jnp.isnan(root[-1, -1])

@@ -12,6 +12,7 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Chart
+from optax_adgd._second_order.accuracy import SINGLE_EPS
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.products import Products
 
@@ -49,7 +50,7 @@ class Local(NamedTuple):
     @property
     def magnitudes(self) -> Tree:
         """The numbers whose last digit is each parameter's rounding error."""
-        share = 1.0 if self.eps < float(jnp.finfo(jnp.float32).eps) else _VANISHED
+        share = 1.0 if self.eps < SINGLE_EPS else _VANISHED
         # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
         leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
         return jax.tree.map(leaf, self.here.params, self.origin, self.chart.units)

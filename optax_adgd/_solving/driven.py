@@ -161,9 +161,8 @@ class Driven:
             & (size <= round.tolerance * self._size**0.5)
         )
         failed |= ~report.accepted & (seen.number == 1)  # the first step, as from the answer
-        if (
-            not self.takes_hessian
-        ):  # no Newton step follows, so the loss too must be within tolerance
+        if not self.takes_hessian:
+            # No Newton step follows, so the loss too must be within tolerance.
             settled = (
                 step.gain <= digits(self._eps) ** 2 * jnp.abs(driver.prev_value) + round.goal.gain
             )

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._methods import quasi_newton
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import AT_REST, RUNNING
 from optax_adgd._second_order import dense, krylov
-from optax_adgd._second_order.accuracy import Order
+from optax_adgd._second_order.accuracy import Order, has_fallen
 from optax_adgd._second_order.check import Verdict
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.local import Local, in_a_box
@@ -61,8 +60,7 @@ def review(stepper: Driven, solve: Solve) -> Solve:
 
 def _fell(stepper: Driven, solve: Solve) -> jax.Array:
     """Whether the round has lowered the loss."""
-    value = solve.carry.accepted.value
-    return value + VALUE_ULPS * trees.epsilon(stepper.like) * jnp.abs(value) < solve.value
+    return has_fallen(solve.carry.accepted.value, solve.value, trees.epsilon(stepper.like))
 
 
 def _measured(
