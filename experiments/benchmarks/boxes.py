@@ -32,9 +32,8 @@ def _solve(case: Bounded) -> oa.Solution:
     return oa.minimize(fun, x0, args, prox=box, max_steps=budget, history=budget + 1)
 
 
-def _ours(case: Bounded) -> np.ndarray:
+def _values(sol: oa.Solution) -> np.ndarray:
     """The value after each evaluation. The history leaves out those of a check."""
-    sol = _solve(case)
     if not (sol.success and sol.history):
         return np.array([np.inf])
     recorded = (
@@ -89,14 +88,13 @@ def evaluations_to_reach(runs: list[np.ndarray]) -> list[int | None]:
 def _binding(directory: Path | None, quick: bool) -> Table:
     rows: list[list[Any]] = []
     for case in tqdm(list(bounded.problems(directory, quick)), desc="bounds"):
-        runs = [_ours(case), _scipy(case, 10), _scipy(case, PAIRS), _jaxopt(case)]
+        sol = _solve(case)
+        runs = [_values(sol), _scipy(case, 10), _scipy(case, PAIRS), _jaxopt(case)]
         ours, *others = evaluations_to_reach(runs)
         best = min(filter(None, others[:2]), default=None)
         ratio = ours / best if ours and best else None
         counts = [n or "failed" for n in (ours, *others)]
-        rows.append(
-            [case.problem.name, *counts, np.array(_solve(case).hessian_products).item(), ratio]
-        )
+        rows.append([case.problem.name, *counts, np.array(sol.hessian_products).item(), ratio])
     ratios = [row[-1] for row in rows if row[-1]]
     title = (
         f"Evaluations to the same value, in float64: {geometric_mean(ratios):.2f} of SciPy's "

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from tqdm import tqdm
 
 import optax_adgd as oa
 from experiments.benchmarks import generated, no_minimum
 from experiments.benchmarks.generated import Case
+from experiments.benchmarks.generated_calls import convex_loss, prox_of
 from experiments.errors import InputError
 
 _ROOT = Path(__file__).parents[2]
@@ -31,23 +31,10 @@ class Answers(NamedTuple):
     no_minimum: dict[tuple[str, str, str], list[str]]  # statuses, by family, form and dtype
 
 
-def _loss(w: jax.Array, index: Any, features: Any, targets: Any, ridge: Any) -> jax.Array:
-    """The index is traced, so that all losses share one program."""
-    fit = jax.lax.switch(index, generated.terms(jnp), features @ w, targets)
-    return fit.mean() + ridge / 2 * w @ w
-
-
-def _prox(operator: str) -> Any:
-    if operator in generated.BOUNDS:
-        return oa.prox.box(*generated.BOUNDS[operator])
-    ball = oa.prox.constraint(optax.projections.projection_l2_ball)
-    return {"free": None, "lasso": oa.prox.l1(generated.STRENGTH), "ball": ball}[operator]
-
-
 @functools.cache
 def _solver(loss: Any, operator: str = "free") -> Any:
     """Under ``jit``, which spares tracing the loss for each case."""
-    return jax.jit(lambda x0, args: oa.minimize(loss, x0, args, prox=_prox(operator)))
+    return jax.jit(lambda x0, args: oa.minimize(loss, x0, args, prox=prox_of(operator)))
 
 
 def solve(case: Case) -> oa.Solution:
@@ -56,7 +43,7 @@ def solve(case: Case) -> oa.Solution:
         arrays = problem.start(case.start), *generated.data(problem), problem.ridge
         x0, *args = (jnp.asarray(np.array(array, case.dtype)) for array in arrays)
         index = jnp.int32(generated.LOSSES.index(problem.loss))
-        return _solver(_loss, problem.operator)(x0, (index, *args))
+        return _solver(convex_loss, problem.operator)(x0, (index, *args))
 
 
 def _status(solution: oa.Solution) -> str:

@@ -66,7 +66,8 @@ def test_the_tally_counts_both_kinds_of_dishonesty():
 
 def test_bounded_poisson_regression_takes_no_more_than_scipy(x64):
     case = next(bounded.problems(None, quick=True))
-    ours, scipy = boxes.evaluations_to_reach([boxes._ours(case), boxes._scipy(case, 16)])
+    runs = [boxes._values(boxes._solve(case)), boxes._scipy(case, 16)]
+    ours, scipy = boxes.evaluations_to_reach(runs)
     assert ours <= 1.2 * scipy
     assert boxes.evaluations_to_reach([np.array([3, 2, 1.0]), np.array([2.0])]) == [3, None]
 

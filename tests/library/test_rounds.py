@@ -12,14 +12,10 @@ from sklearn.linear_model import LogisticRegression
 import optax_adgd as oa
 from experiments.benchmarks import generated, no_minimum
 from experiments.benchmarks.generated import Convex
+from experiments.benchmarks.generated_calls import convex_loss, prox_of
 from tests.library.helpers import assert_close, least_squares, logistic, regression_data
 
 both_precisions = pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
-
-
-def convex_loss(w, index, features, targets, ridge):
-    fit = jax.lax.switch(index, generated.terms(jnp), features @ w, targets)
-    return fit.mean() + ridge / 2 * w @ w
 
 
 @pytest.mark.parametrize(
@@ -33,11 +29,7 @@ def convex_loss(w, index, features, targets, ridge):
     ],
 )
 def test_a_tiny_warm_or_huge_start_is_as_good_as_any(operator, shape):
-    prox = {
-        "non-negative": oa.prox.box(0.0),
-        "ball": oa.prox.constraint(optax.projections.projection_l2_ball),
-        "lasso": oa.prox.l1(generated.STRENGTH),
-    }.get(operator)
+    prox = prox_of(operator)
     solve = jax.jit(lambda x0, *args: oa.minimize(convex_loss, x0, args, prox=prox))
     for index, loss in enumerate(generated.LOSSES):
         for rank, starts in [
