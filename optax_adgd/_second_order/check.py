@@ -12,7 +12,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order import line
 from optax_adgd._second_order.accuracy import Newton, Order, has_fallen
-from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, way_here
+from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature
 from optax_adgd._second_order.local import Local
 
 _NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
@@ -30,6 +30,7 @@ class Record(NamedTuple):
     newton: Newton  # the least move, and the least gain
     stalls: jax.Array  # how many in a row have found no progress
     dipped: jax.Array  # whether it followed negative curvature in vain
+    met_tail: jax.Array  # whether any has; farther out, only a check may end the solve
 
     def forgotten(self, when: jax.Array) -> "Record":
         worst = lambda least: jnp.where(when, jnp.inf, least)
@@ -38,7 +39,7 @@ class Record(NamedTuple):
 
 def no_record(position: Tree) -> Record:
     worst, no = jnp.array(jnp.inf, trees.scalar_dtype(position)), jnp.array(False)
-    return Record(position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no)
+    return Record(position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no)
 
 
 class Verdict(NamedTuple):
@@ -65,7 +66,7 @@ class _Signs(NamedTuple):
 
 
 def check(
-    local: Local, curvature: Curvature, record: Record, order: Order, allowed: jax.Array
+    local: Local, curvature: Curvature, record: Record, order: Order, allowed: jax.Array, first_value: jax.Array
 ) -> Verdict:
     """Makes at most ``allowed`` evaluations."""
     rounding = curvature.rounding
@@ -73,7 +74,7 @@ def check(
 
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
     fades = signs.stuck & ~signs.small & (newton.move > 0)
-    searches = (signs.dips | signs.flat | fades) & (signs.small | signs.stuck | signs.near)
+    searches = (signs.dips | signs.flat | fades) & (signs.small | signs.stuck | signs.near | (newton.gain < SLIGHT * rounding.value))
     suspect = trees.where(
         signs.dips, curvature.negative, trees.where(signs.flat, flat, curvature.step)
     )
@@ -81,7 +82,7 @@ def check(
     farthest = jnp.where(
         signs.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
     )
-    direction = _aimed(local, local.project(suspect), signs.dips, farthest, ~curvature.definite)
+    direction = _aimed(local, local.project(suspect), signs.dips, farthest, curvature)
     found = line.search(local, direction, noise, signs.flat, jnp.where(searches, allowed, 0))
 
     # A slope at the foot that is within the gradient's rounding shows nothing.
@@ -91,7 +92,9 @@ def check(
     # One check follows one line, so a flat direction beside a dip waits for the next.
     unfinished = searches & ((found.evaluations >= allowed) | (signs.dips & signs.flat))
     stalls = jnp.where(signs.stuck, record.stalls + 1, 0)
-    spent = (newton.gain <= rounding.slack) | (signs.near & newton.ends(rounding.value))
+    spent = (newton.gain <= rounding.slack) | (
+        newton.ends(rounding.value / 2) & (rounding.value < local.eps * jnp.abs(first_value))
+    )
     status = first_match(
         (found.lower & (order is not Order.FIRST), RUNNING),
         (found.lower & signs.dips, Status.SADDLE.value),
@@ -112,11 +115,12 @@ def check(
         newton=jax.tree.map(jnp.fmin, record.newton, newton),
         stalls=stalls,
         dipped=searches & signs.dips & ~found.lower,
+        met_tail=record.met_tail | found.tail,
     )
     return Verdict(
         status=status,
         newton=newton,
-        near=signs.near & ~(unfinished | found.lower | found.tail),
+        near=signs.near & ~(unfinished | found.lower | found.tail | record.met_tail),
         lower=found.lower,
         escape=trees.combine((found.multiple, direction)),
         blame=local.relative(trees.where(found.lower | found.tail, direction, curvature.step)),
@@ -164,13 +168,13 @@ def _read(
 
 
 def _aimed(
-    local: Local, direction: Tree, dips: jax.Array, farthest: jax.Array, is_rough: jax.Array
+    local: Local, direction: Tree, dips: jax.Array, farthest: jax.Array, curvature: Curvature
 ) -> Tree:
     """A dip leads downhill or off a bound. Any other line leads back, towards the start.
 
     It ends where it is nearest to that, or after the whole distance if its direction ``is_rough``.
     """
-    own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, way_here(local)))
+    own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, curvature.way))
     uphill, onwards, square, distance = sums(
         products(trees.subtract(local.here.grads, local.inward), direction),
         products(own, way),
@@ -178,7 +182,7 @@ def _aimed(
         jax.tree.map(lambda d, w: jnp.where(jnp.abs(d) > VISIBLE, jnp.abs(w) ** 2, 0), own, way),
     )
     per_length = jax.lax.rsqrt(representable(square))
-    back = jnp.where(is_rough, jnp.sign(onwards) * jnp.sqrt(distance), onwards * per_length)
+    back = jnp.where(~curvature.definite, jnp.sign(onwards) * jnp.sqrt(distance), onwards * per_length)
     back = jnp.clip(back * per_length, -farthest, farthest)
     escape = jnp.where(uphill > 0, -_ESCAPE, _ESCAPE) * per_length
     return trees.combine((jnp.where(dips, escape, -back), direction))

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature.decrease import VALUE_ULPS
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import Rounding
 from optax_adgd._second_order.local import Local
 
 VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
 SLIGHT = 0.02  # a change of the loss, as a share of it
+_STRAYED = 0.1  # of a parameter's size
 _WEAK = 100.0  # times the rounding of the loss
 
 
@@ -25,7 +28,8 @@ class Curvature(NamedTuple):
     overlooked: Tree  # a relative move of each entry that the step may have missed
     definite: jax.Array  # whether no curvature was negative
     negative: Tree  # otherwise, a direction along which the curvature is -1
-    flat: Tree  # the part of ``way_here`` along which there is next to no curvature
+    way: Tree  # see ``way_here``
+    flat: Tree  # the part of that along which there is next to no curvature
     sloped: Tree  # the entries whose gradient is large beside their curvature
     products: jax.Array  # with the Hessian, that it took
     factor: jax.Array | None = None  # Z, of a dense model Z Zᵀ of the inverse Hessian
@@ -39,10 +43,17 @@ class Curvature(NamedTuple):
         return flat & (rounding.of_params > rounding.eps * rounding.value)
 
 
-def way_here(local: Local) -> Tree:
-    """The way from the start, or from 0 for a parameter that has stayed near its start."""
-    leaf = lambda x, x0: jnp.where(2 * jnp.abs(x - x0) > jnp.abs(x), x - x0, x)
-    return local.project(jax.tree.map(leaf, local.here.params, local.origin))
+def way_here(local: Local, stiffness: Tree, rounding: Rounding) -> Tree:
+    """The way from the start, or from 0 for a parameter that has stayed near its start.
+
+    If the loss has ceased to feel a parameter that it once moved, the whole way is from the start.
+    """
+    here, limit = local.here.params, _WEAK * rounding.of_value
+    travel = trees.subtract(here, local.origin)
+    unfelt = lambda share, k: jnp.where(k <= limit.astype(k.dtype), share, 0)
+    strayed = largest(jax.tree.map(unfelt, local.relative(travel), stiffness)) > _STRAYED
+    leaf = lambda x, moved: jnp.where(strayed | (2 * jnp.abs(moved) > jnp.abs(x)), moved, x)
+    return local.project(jax.tree.map(leaf, here, travel))
 
 
 def weak_entries(

@@ -114,12 +114,10 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
     unexplained = jnp.maximum(flat_gain - rounding.of_value, 0)
     model = found.rows - jnp.where(unexplained > 0, 0, 1 - jnp.sqrt(found.flatness)) * projected
     factor, heading = model[:, :-1].T, -model[:, -1]
-    way = way_here(local)
+    way = way_here(local, found.stiffness, rounding)
     flat = (directions * (weighted * (found.weights * way)[None]).sum(1)[:, None]).sum(0)
     share = local.relative(flat).max()
-    weak = weak_entries(found.stiffness, way, local, rounding, found.definite & (share <= VISIBLE))
-    # If rounding has made it indefinite, its floor is above κ: the softest directions are flat.
-    flat /= jnp.where(found.definite | weak.any(), 1, representable(share))
+    weak = weak_entries(found.stiffness, way, local, rounding, share <= VISIBLE)
     return Curvature(
         rounding,
         step=(factor * heading[None]).sum(1),
@@ -129,6 +127,7 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
         overlooked=0 * sizes,
         definite=found.definite,
         negative=directions[0],
+        way=way,
         flat=jnp.where(weak, way, flat),
         sloped=jnp.abs(local.here.grads) * sizes > found.stiffness,
         products=found.passes * len(sizes),

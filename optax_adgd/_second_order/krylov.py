@@ -150,7 +150,7 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
     # Conjugate gradients may overlook an entry whose unit is far too small.
     slopes = jax.tree.map(lambda g, row: jnp.abs(g) / representable(row), grads, rows)
     sloped = jax.tree.map(lambda slope: slope > local.eps**0.25, slopes)
-    way = way_here(local)
+    way = way_here(local, stiffness, rounding)
     weak = weak_entries(stiffness, way, local, rounding, True)
     only = lambda chosen, tree: jax.tree.map(lambda keep, x: jnp.where(keep, x, 0), chosen, tree)
     return Curvature(
@@ -162,6 +162,7 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
         overlooked=only(sloped, slopes),
         definite=found.definite,
         negative=found.negative,
+        way=way,
         flat=only(weak, way),
         sloped=sloped,
         products=found.products,

@@ -21,7 +21,8 @@ from optax_adgd._second_order.local import Local
 _SHORTEST, _FARTHEST = 1 / 64, 4.0  # multiples of the direction
 _CLEARLY = 16.0  # times the noise; a smaller rise has no slope to speak of
 _FOOT, _BAND = 1e-6, 30.0  # the foot is from this share of the first rise to so many times that
-_BACK, _TAIL = 5.0, 0.003  # e⁻⁵ is 0.007, and a polynomial of degree 10 keeps 0.002 of its slope
+_DEGREE = 8.0  # the highest of a polynomial that is told from a tail
+_BACK, _TAIL = 5.0, 0.0015  # a Gaussian tail keeps 0.002 of its slope, and that polynomial 0.001
 
 
 class Search(NamedTuple):
@@ -81,7 +82,7 @@ def _behind_the_foot(old: Search, rise: jax.Array, slope: jax.Array, is_flat: ja
 
     Along a flat direction its value and slope must agree, since either can be all rounding.
     """
-    agree = (slope < 0) & (_BACK * rise > slope * old.multiple)
+    agree = (slope < 0) & (_DEGREE * rise > slope * old.multiple)
     turned = (old.multiple < 0) & (agree | (rise == jnp.inf) | ((rise > old.foot) & ~is_flat))
     return old._replace(tail=(jnp.abs(slope) > _TAIL * old.slope) & ~turned, goes_on=False)
 

@@ -38,6 +38,8 @@ class Products:
         both_ends = lambda function, steps: jax.vmap(function)(steps)
         roughly = lambda rows: in_chunks(lambda v: self._roughly(v, both_ends), rows)
         slopes, images = in_chunks(self._exactly, directions)
+        by_gradient = jax.vmap(lambda v: inner(grads, v))(directions)
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, by_gradient)
         return slopes, self._mended(images, roughly, directions)
 
     def linearize(self) -> Linear:

@@ -138,6 +138,7 @@ def _next_round(
     round, aim, move = solve.round, curvature.rounding.aim, verdict.newton.move
     tolerance = jnp.fmin(_TIGHTER * round.tolerance, _NEARER * move)
     tolerance = jnp.where(is_safe, tolerance, 0)  # a small step of the model has meant nothing
+    tolerance = jnp.where(verdict.near, jnp.maximum(tolerance, aim.move), tolerance)
     return round._replace(
         tolerance=jnp.where(at_rest, tolerance, round.tolerance),
         goal=aim._replace(move=jnp.clip(move / _CONTRACTION, aim.move, 10 * aim.move)),
