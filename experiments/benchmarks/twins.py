@@ -20,6 +20,7 @@ TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     scalars.together: _same,
     scalars.packing: lambda _: (_same, _same),
     norms.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
+    norms.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
     branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),
 }
 

@@ -54,6 +54,7 @@ _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
     norms.sum_each: [_FEW, _BATCH, _MANY],
+    norms.product: [_FEW, _BATCH, _CHECKED],
     branches.when: [_CHECKED],
 }
 

@@ -84,7 +84,7 @@ def _entry(table: jax.Array, index: int) -> jax.Array:
 
 def _table(numbers: list[jax.Array]) -> jax.Array:
     """Scalars of one dtype as rows of at most ``_WIDTH``, padded with zeros."""
-    rows = -(-len(numbers) // _WIDTH)
+    rows = max(-(-len(numbers) // _WIDTH), 2)  # XLA would take a single row apart again
     width = -(-len(numbers) // rows)
     padded = numbers + [jnp.zeros_like(numbers[0])] * (rows * width - len(numbers))
     return jnp.stack([jnp.stack(padded[k : k + width]) for k in range(0, len(padded), width)])

@@ -19,7 +19,6 @@ from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._solving import loop, rounds
 from optax_adgd._solving.rounds import Summary
 from optax_adgd._solving.solution import Solution
-from optax_adgd._solving.solve_state import Solve
 from optax_adgd._staging.progress import Bar
 
 Row = list[jax.Array]  # one problem's share of the batched inputs
@@ -34,7 +33,7 @@ _STATE_READS = 20  # of each entry of a solver's state, in a step
 
 class _Pool(NamedTuple):
     ids: jax.Array  # the problem in each lane; past the end of the queue if there is none
-    solves: Solve
+    solves: Any  # each a packed ``Solve``, or every stage would have a kernel for each scalar
     waited: jax.Array  # steps that lanes have spent waiting for the next review
     taken: jax.Array  # problems that have left the queue
     results: Summary
@@ -71,53 +70,54 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     summary = jax.jit(lambda row, solve: rounds.summary(problem_of(row), solve))
     first = jax.eval_shape(start, one_row)
     pack, unpack = packing(first.carry)
+    pack_solve, unpack_solve = packing(first)
+    packed, unpacked = jax.vmap(pack_solve), jax.vmap(unpack_solve)
     step_cost = problem_of(one_row).cost.entries + _STATE_READS * trees.size(first.carry)
     stragglers = 0 if lanes * step_cost < _CHEAP else lanes // _STRAGGLERS
 
     def busy(pool: _Pool) -> jax.Array:
-        return pool.solves.carry.status <= RUNNING
+        return unpacked(pool.solves).carry.status <= RUNNING
 
     def refill(pool: _Pool) -> _Pool:
         vacant = ~busy(pool)
         ids = jnp.where(vacant, pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1, pool.ids)
-        solves = _select(vacant, _each_lane(start, _take(queue, ids)), pool.solves)
-        status = jnp.where(ids < count, solves.carry.status, Status.CONVERGED.value)
+        fresh = _each_lane(start, _take(queue, ids))
+        status = jnp.where(ids < count, fresh.carry.status, Status.CONVERGED.value)
+        solves = _select(vacant, packed(fresh.with_carry(status=status)), pool.solves)
         taken = jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count)
-        return pool._replace(ids=ids, solves=solves.with_carry(status=status), taken=taken)
+        return pool._replace(ids=ids, solves=solves, taken=taken)
 
-    def step(row: Row, round: Any, packed: Any) -> Any:
-        old = unpack(packed)
-        new = pack(loop.step(problem_of(row), round, old))
-        return jax.tree.map(lambda a, b: jnp.where(old.status == RUNNING, a, b), new, packed)
+    def step(row: Row, solve: Any, carry: Any) -> Any:
+        old = unpack(carry)
+        new = pack(loop.step(problem_of(row), unpack_solve(solve).round, old))
+        return jax.tree.map(lambda a, b: jnp.where(old.status == RUNNING, a, b), new, carry)
 
     def step_together(rows: Row, pool: _Pool) -> _Pool:
         """Until lanes have waited for so many steps that a refill or a review is worth its cost."""
-        status = jax.vmap(lambda packed: unpack(packed).status)
+        status = jax.vmap(lambda carry: unpack(carry).status)
         tally = lambda chosen: jnp.sum(chosen, dtype=jnp.int32)
         has_queue = pool.taken < count
         fewest = jnp.where(has_queue, 0, stragglers)
 
         def advance(state: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
-            packed = _each_lane(step, rows, pool.solves.round, state[0])
-            finished, due = (
-                tally(has_queue & (status(packed) > RUNNING)),
-                tally(status(packed) < RUNNING),
-            )
-            return packed, state[1] + finished, state[2] + due
+            carries = _each_lane(step, rows, pool.solves, state[0])
+            finished = tally(has_queue & (status(carries) > RUNNING))
+            return carries, state[1] + finished, state[2] + tally(status(carries) < RUNNING)
 
         def goes_on(state: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
             waits = (state[1] < _REFILL * lanes) & (state[2] < _REVIEW * lanes)
             return waits & (tally(status(state[0]) == RUNNING) > fewest)
 
-        first = jax.vmap(pack)(pool.solves.carry), jnp.int32(0), pool.waited
-        packed, _, waited = jax.lax.while_loop(goes_on, advance, first)
-        solves = pool.solves._replace(carry=jax.vmap(unpack)(packed))
+        solves = unpacked(pool.solves)
+        first = jax.vmap(pack)(solves.carry), jnp.int32(0), pool.waited
+        carries, _, waited = jax.lax.while_loop(goes_on, advance, first)
+        solves = packed(solves._replace(carry=jax.vmap(unpack)(carries)))
         return pool._replace(solves=solves, waited=waited)
 
     def review_if_due(rows: Row, pool: _Pool) -> _Pool:
-        each = lambda row, solve: rounds.review(problem_of(row), solve)
+        each = lambda row, solve: pack_solve(rounds.review(problem_of(row), unpack_solve(solve)))
         is_ripe = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
-        is_ripe |= 2 * pool.solves.is_due.sum() > lanes
+        is_ripe |= 2 * unpacked(pool.solves).is_due.sum() > lanes
         solves = jax.lax.cond(
             is_ripe, lambda old: _each_lane(each, rows, old), lambda old: old, pool.solves
         )
@@ -129,18 +129,17 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
         pool = step_together(rows, pool)
         if rounds.has_rounds(problem_of(one_row)):
             pool = review_if_due(rows, pool)
-        results = _each_lane(summary, rows, pool.solves)
+        results = _each_lane(summary, rows, unpacked(pool.solves))
         report(pool.taken - busy(pool).sum(), _take(results, jnp.argmin(busy(pool))))
         return pool._replace(results=_put(pool.results, pool.ids, results))
 
     def finish_one(pool: _Pool) -> _Pool:
         lane = jnp.argmax(busy(pool))
         row = _take(queue, pool.ids[lane])
-        result = summary(
-            row, rounds.finish(problem_of(row), _take(pool.solves, lane), lambda _: None)
-        )
+        solve = unpack_solve(_take(pool.solves, lane))
+        result = summary(row, rounds.finish(problem_of(row), solve, lambda _: None))
         report(count - busy(pool).sum() + 1, result)
-        solves = pool.solves.with_carry(status=pool.solves.carry.status.at[lane].set(result.status))
+        solves = _put(pool.solves, lane, pack_solve(solve.with_carry(status=result.status)))
         return pool._replace(solves=solves, results=_put(pool.results, pool.ids[lane], result))
 
     def report(done: jax.Array, latest: Summary) -> None:
@@ -151,7 +150,7 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     results = _blanks(count, jax.eval_shape(summary, one_row, first))
     pool = _Pool(
         jnp.full(lanes, count, jnp.int32),
-        _blanks(lanes, first),
+        _blanks(lanes, jax.eval_shape(pack_solve, first)),
         jnp.int32(0),
         jnp.int32(0),
         results,

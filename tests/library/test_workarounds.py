@@ -65,6 +65,18 @@ def test_sum_each(call, size):
 
 
 @each_form
+@pytest.mark.parametrize("size", [2, 16, 17])
+def test_product(call, size):
+    matrix = np.random.default_rng(0).uniform(0.3, 0.6, (size, size)).astype(np.float32)
+    shapes = [(matrix, matrix[0]), (matrix[0], matrix), (matrix, matrix[:, 1:])]
+    factors = [(m, np.float32(1)) for m in (*MAGNITUDES[2:], *EXTREMES[-2:])] + [(1e-25, 1e25)]
+    pairs = [(a * left, b * right) for left, right in shapes for a, b in factors]
+    found = call(lambda pairs: [norms.product(*pair) for pair in pairs], pairs)
+    for result, pair in zip(found, pairs, strict=True):
+        np.testing.assert_allclose(result, TWINS[norms.product](*pair), rtol=2e-6)
+
+
+@each_form
 @pytest.mark.parametrize("size", [3, 33, 129, 4097])
 def test_a_norm_of_equal_entries_holds_over_the_whole_range(call, size):
     def measure(magnitudes):
