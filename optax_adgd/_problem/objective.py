@@ -75,8 +75,7 @@ class Objective:
         """The derivatives of the value and of the gradient along ``direction``."""
         if is_reverse_only(self._traced(params, arrays)[0].jaxpr):
             raise TypeError("The gradient has no forward derivative.")
-        first = lambda params: self.value_and_grad(params, arrays)[::2]
-        return jax.jvp(first, (params,), (direction,))[1]
+        return derivatives_along(self.value_and_grad, params, arrays, direction)
 
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""
@@ -91,6 +90,13 @@ class Objective:
         reversible = jax.custom_jvp(value)
         reversible.defjvp(jvp)
         return reversible
+
+
+def derivatives_along(
+    oracle: Callable[..., Any], params: Tree, arrays: list[Any], direction: Tree
+) -> tuple[jax.Array, Tree]:
+    """Of the value and of the gradient that ``oracle`` returns."""
+    return jax.jvp(lambda params: oracle(params, arrays)[::2], (params,), (direction,))[1]
 
 
 def _as_scalar(value: Any) -> jax.Array:

@@ -20,12 +20,18 @@ from optax_adgd._problem import rows
 ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
 _MOST_DENSE = 256
 _CHUNK_BYTES = 1 << 25  # for the intermediate arrays of the products that are taken together
+_WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads
 _COSTLY = 20  # entries that an evaluation reads, for each one of a dense model
 
 
 class Cost(NamedTuple):
     entries: float  # that an evaluation reads
     at_once: int  # the products with the Hessian to take together
+
+    @property
+    def is_high(self) -> bool:
+        """For a cheap loss, a Hessian takes longer to compile than it could ever save."""
+        return self.entries > _WORTH_A_HESSIAN
 
 
 class Limits(NamedTuple):

@@ -18,6 +18,7 @@ from optax_adgd._second_order.local import Local
 _NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
 _MOST_STALLS = 3  # one to try Newton's step again, and one to try an empty model
 _CLEAR_RISE = 1e3  # times the noise; how far back along Newton's step to go, by its own model
+_DEAD = 1.5  # the power of ε, as a share of the loss, under which a response is none
 _ESCAPE = 0.5  # the relative length of the first step along negative curvature
 
 
@@ -30,7 +31,7 @@ class Record(NamedTuple):
     newton: Newton  # the least move, and the least gain
     stalls: jax.Array  # how many in a row have found no progress
     dipped: jax.Array  # whether it followed negative curvature in vain
-    met_tail: jax.Array  # whether any has; farther out, only a check may end the solve
+    met_tail: jax.Array  # whether any found one; farther out, only a check may end the solve
 
     def forgotten(self, when: jax.Array) -> "Record":
         worst = lambda least: jnp.where(when, jnp.inf, least)
@@ -39,7 +40,9 @@ class Record(NamedTuple):
 
 def no_record(position: Tree) -> Record:
     worst, no = jnp.array(jnp.inf, trees.scalar_dtype(position)), jnp.array(False)
-    return Record(position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no)
+    return Record(
+        position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no
+    )
 
 
 class Verdict(NamedTuple):
@@ -59,22 +62,31 @@ class _Signs(NamedTuple):
     small: jax.Array  # the Newton step is within tolerance
     adequate: jax.Array  # it would do if there is no more progress
     near: jax.Array  # it is short enough for the Hessian to hold along it
+    nearer: jax.Array  # it has halved since the earlier checks
     stuck: jax.Array  # there has been no progress since the last check
     dips: jax.Array  # curvature is negative enough for the values to show it
     flat: jax.Array  # a direction has next to no curvature, or had at about this value
-    dead: jax.Array  # nothing has a slope or a curvature, or has ever moved
+    dead: jax.Array  # the loss responds to no parameter, and no bound holds one
 
 
 def check(
-    local: Local, curvature: Curvature, record: Record, order: Order, allowed: jax.Array, first_value: jax.Array
+    local: Local,
+    curvature: Curvature,
+    record: Record,
+    order: Order,
+    allowed: jax.Array,
+    first_value: jax.Array,
 ) -> Verdict:
     """Makes at most ``allowed`` evaluations."""
     rounding = curvature.rounding
     signs, newton, flat = _read(local, curvature, record, order)
 
+    # On an exponential tail towards 0, Newton's step always promises half of what is left.
+    vanished = newton.ends(rounding.value / 2) & (rounding.value < local.eps * jnp.abs(first_value))
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
-    fades = signs.stuck & ~signs.small & (newton.move > 0)
-    searches = (signs.dips | signs.flat | fades) & (signs.small | signs.stuck | signs.near | (newton.gain < SLIGHT * rounding.value))
+    fades = (signs.stuck | (vanished & ~signs.nearer)) & ~signs.small & (newton.move > 0)
+    is_level = signs.small | signs.stuck | signs.near | (newton.gain < SLIGHT * rounding.value)
+    searches = (signs.dips | signs.flat | fades) & is_level
     suspect = trees.where(
         signs.dips, curvature.negative, trees.where(signs.flat, flat, curvature.step)
     )
@@ -83,7 +95,8 @@ def check(
         signs.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
     )
     direction = _aimed(local, local.project(suspect), signs.dips, farthest, curvature)
-    found = line.search(local, direction, noise, signs.flat, jnp.where(searches, allowed, 0))
+    budget = jnp.where(searches, allowed, 0)
+    found = line.search(local, direction, noise, signs.flat, signs.dead, budget)
 
     # A slope at the foot that is within the gradient's rounding shows nothing.
     is_blurred = (found.slope > 0) & (found.slope < rounding.of_slope)
@@ -92,9 +105,7 @@ def check(
     # One check follows one line, so a flat direction beside a dip waits for the next.
     unfinished = searches & ((found.evaluations >= allowed) | (signs.dips & signs.flat))
     stalls = jnp.where(signs.stuck, record.stalls + 1, 0)
-    spent = (newton.gain <= rounding.slack) | (
-        newton.ends(rounding.value / 2) & (rounding.value < local.eps * jnp.abs(first_value))
-    )
+    spent = (newton.gain <= rounding.slack) | vanished
     status = first_match(
         (found.lower & (order is not Order.FIRST), RUNNING),
         (found.lower & signs.dips, Status.SADDLE.value),
@@ -136,12 +147,17 @@ def _read(
     here, rounding = local.here, curvature.rounding
     travel = trees.subtract(here.params, record.position)
     held = trees.subtract(local.sizes, local.project(local.sizes))
-    life = trees.subtract(here.params, local.origin), held, here.grads
+    response = trees.combine(
+        (1, curvature.stiffness), (1, trees.multiply_each(trees.absolute(here.grads), local.sizes))
+    )
     steps = curvature.step, curvature.flat, record.flat, curvature.negative, travel
-    move, flat_move, flat_before, negative_move, travelled, overlooked, alive = largest_of_each(
-        *map(local.relative, steps),
-        curvature.overlooked,
-        trees.combine(*((1, trees.absolute(part)) for part in life)),
+    move, flat_move, flat_before, negative_move, travelled, overlooked, responds, holds = (
+        largest_of_each(
+            *map(local.relative, steps),
+            curvature.overlooked,
+            response,
+            trees.absolute(held),
+        )
     )
     newton = Newton(jnp.maximum(move, overlooked), curvature.gain)
     adequate = rounding.is_adequate(newton, order)
@@ -154,14 +170,20 @@ def _read(
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
+    dips = ~curvature.definite & ~record.dipped & dip_shows
+    small = rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck)
     signs = _Signs(
-        small=rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck),
+        small=small,
         adequate=adequate,
         near=near,
+        nearer=nearer,
         stuck=stuck,
-        dips=~curvature.definite & ~record.dipped & dip_shows,
+        dips=dips,
         flat=is_flat | was_flat,
-        dead=curvature.definite & (rounding.energy == 0) & (alive == 0) & (here.value != 0),
+        dead=(responds < local.eps**_DEAD * rounding.value)
+        & (holds == 0)
+        & ~dips
+        & (stuck | small),
     )
     signs, newton, is_flat, was_flat = together((signs, newton, is_flat, was_flat), move.dtype)
     return signs, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
@@ -172,7 +194,7 @@ def _aimed(
 ) -> Tree:
     """A dip leads downhill or off a bound. Any other line leads back, towards the start.
 
-    It ends where it is nearest to that, or after the whole distance if its direction ``is_rough``.
+    It ends where it is nearest to that, or after the whole distance if the Hessian is indefinite.
     """
     own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, curvature.way))
     uphill, onwards, square, distance = sums(
@@ -182,7 +204,9 @@ def _aimed(
         jax.tree.map(lambda d, w: jnp.where(jnp.abs(d) > VISIBLE, jnp.abs(w) ** 2, 0), own, way),
     )
     per_length = jax.lax.rsqrt(representable(square))
-    back = jnp.where(~curvature.definite, jnp.sign(onwards) * jnp.sqrt(distance), onwards * per_length)
+    back = jnp.where(
+        curvature.definite, onwards * per_length, jnp.sign(onwards) * jnp.sqrt(distance)
+    )
     back = jnp.clip(back * per_length, -farthest, farthest)
     escape = jnp.where(uphill > 0, -_ESCAPE, _ESCAPE) * per_length
     return trees.combine((jnp.where(dips, escape, -back), direction))

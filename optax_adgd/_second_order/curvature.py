@@ -24,6 +24,7 @@ class Curvature(NamedTuple):
     step: Tree  # Newton's
     gain: jax.Array  # the decrease of the loss that it promises
     explains: jax.Array  # whether curvature bounds most of that, and not just its floor
+    stiffness: Tree  # each entry's curvature, times its squared size
     radial: jax.Array  # xᵀ H x
     overlooked: Tree  # a relative move of each entry that the step may have missed
     definite: jax.Array  # whether no curvature was negative

@@ -123,6 +123,7 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
         step=(factor * heading[None]).sum(1),
         gain=gain + unexplained,
         explains=unexplained <= gain,
+        stiffness=found.stiffness,
         radial=found.radial,
         overlooked=0 * sizes,
         definite=found.definite,

@@ -158,6 +158,7 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
         step=found.step,
         gain=found.gain,
         explains=jnp.array(True),
+        stiffness=stiffness,
         radial=radial,
         overlooked=only(sloped, slopes),
         definite=found.definite,

@@ -23,6 +23,7 @@ _CLEARLY = 16.0  # times the noise; a smaller rise has no slope to speak of
 _FOOT, _BAND = 1e-6, 30.0  # the foot is from this share of the first rise to so many times that
 _DEGREE = 8.0  # the highest of a polynomial that is told from a tail
 _BACK, _TAIL = 5.0, 0.0015  # a Gaussian tail keeps 0.002 of its slope, and that polynomial 0.001
+_DEAD_TAIL = 1e-5
 
 
 class Search(NamedTuple):
@@ -38,13 +39,22 @@ class Search(NamedTuple):
 
     @property
     def rose(self) -> jax.Array:
-        return self.above < jnp.inf
+        return self.foot > 0
 
 
 def search(
-    local: Local, direction: Tree, noise: jax.Array, is_flat: jax.Array, allowed: jax.Array
+    local: Local,
+    direction: Tree,
+    noise: jax.Array,
+    is_flat: jax.Array,
+    is_dead: jax.Array,
+    allowed: jax.Array,
 ) -> Search:
-    """With at most ``allowed`` evaluations."""
+    """With at most ``allowed`` evaluations.
+
+    Where the loss ``is_dead``, only a wall of low degree shows a minimum.
+    """
+    kept = jnp.where(is_dead, _DEAD_TAIL, _TAIL).astype(noise.dtype)
     most = jnp.minimum(allowed, jnp.finfo(noise.dtype).nmant + 8)
 
     def iterate(old: Search) -> Search:
@@ -60,7 +70,7 @@ def search(
             ),
             old._replace(lower=True, tail=False, goes_on=False),
             _short_of_a_bound(old),
-            _behind_the_foot(old, rise, slope, is_flat),
+            _behind_the_foot(old, rise, slope, is_flat, kept),
             _towards_the_foot(old, rise, slope, noise),
         )
         count = old.evaluations + 1
@@ -77,14 +87,16 @@ def _short_of_a_bound(old: Search) -> Search:
     return old._replace(multiple=old.multiple / 2, tail=False, goes_on=halves)
 
 
-def _behind_the_foot(old: Search, rise: jax.Array, slope: jax.Array, is_flat: jax.Array) -> Search:
-    """Beyond the point under test, a minimum has another wall.
+def _behind_the_foot(
+    old: Search, rise: jax.Array, slope: jax.Array, is_flat: jax.Array, kept: jax.Array
+) -> Search:
+    """A tail has ``kept`` a share of its slope. Beyond the point, a minimum has another wall.
 
     Along a flat direction its value and slope must agree, since either can be all rounding.
     """
     agree = (slope < 0) & (_DEGREE * rise > slope * old.multiple)
     turned = (old.multiple < 0) & (agree | (rise == jnp.inf) | ((rise > old.foot) & ~is_flat))
-    return old._replace(tail=(jnp.abs(slope) > _TAIL * old.slope) & ~turned, goes_on=False)
+    return old._replace(tail=(jnp.abs(slope) > kept * old.slope) & ~turned, goes_on=False)
 
 
 def _towards_the_foot(old: Search, rise: jax.Array, slope: jax.Array, noise: jax.Array) -> Search:

@@ -38,6 +38,7 @@ class Products:
         both_ends = lambda function, steps: jax.vmap(function)(steps)
         roughly = lambda rows: in_chunks(lambda v: self._roughly(v, both_ends), rows)
         slopes, images = in_chunks(self._exactly, directions)
+        # Forward mode can give NaN where reverse mode does not, as for ``abs`` at a complex 0.
         by_gradient = jax.vmap(lambda v: inner(grads, v))(directions)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, by_gradient)
         return slopes, self._mended(images, roughly, directions)

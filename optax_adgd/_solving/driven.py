@@ -28,7 +28,6 @@ _DENSE_REST, _DENSE_TAUS = 1e-4, 30
 _MEMORY_REST = 0.1  # of τ: this model must go all the way, and understates what is left
 _ROUND = 20  # steps, besides those that cost as much as the Hessian's products
 _LONG_ROUND = 200  # where only the units are looked at in between
-_WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads
 _DOUBT = 10  # idle steps, of the 20 that make a stall
 
 
@@ -44,8 +43,7 @@ class Driven:
         self.is_dense = problem.suits_dense(like) if options.dense is None else options.dense
         self._eps, self._size = trees.epsilon(like), flat.size(like)
         self.takes_hessian = self.is_dense and not flat.is_sharded(like)
-        # For a cheap loss, a Hessian takes longer to compile than it could ever save.
-        self.measures_early = self.takes_hessian and problem.cost.entries > _WORTH_A_HESSIAN
+        self.measures_early = self.takes_hessian and problem.cost.is_high
         self.round_length = _ROUND + (self._size // 2 if self.takes_hessian else _ROUND)
         if not (problem.limits.checked or self.measures_early):
             self.round_length = _LONG_ROUND

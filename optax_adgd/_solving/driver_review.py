@@ -139,10 +139,12 @@ def _next_round(
     tolerance = jnp.fmin(_TIGHTER * round.tolerance, _NEARER * move)
     tolerance = jnp.where(is_safe, tolerance, 0)  # a small step of the model has meant nothing
     tolerance = jnp.where(verdict.near, jnp.maximum(tolerance, aim.move), tolerance)
+    # From a huge start, what is left of the loss may be all rounding, which only a check sees.
+    unseen = round.has_huge_units & verdict.newton.ends(curvature.rounding.value)
     return round._replace(
         tolerance=jnp.where(at_rest, tolerance, round.tolerance),
         goal=aim._replace(move=jnp.clip(move / _CONTRACTION, aim.move, 10 * aim.move)),
-        goal_end=jnp.where(verdict.near, solve.carry.evaluations + _NEWTON_STEPS, 0),
+        goal_end=jnp.where(verdict.near & ~unseen, solve.carry.evaluations + _NEWTON_STEPS, 0),
     )
 
 

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from optax_adgd._methods import box, operators
 from optax_adgd._numerics import trees
 from optax_adgd._problem import rows
-from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.objective import Objective, derivatives_along
 from optax_adgd._problem.problem import Foreign, Problem
 from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving.solution import Solution
@@ -64,8 +64,8 @@ def _staged(problem: Problem) -> Problem:
     """The problem with every function of the caller's traced as it is now."""
     params, arrays, prox = rows.example((problem.start.params, problem.arrays, problem.prox))
     oracle, (value, _, grads) = programs.stage(problem.oracle, params, arrays)
-    second = problem.second if problem.limits.checked or problem.quasi_newton() else None
-    problem = problem._replace(oracle=oracle, second=_if_possible(second, params, arrays, params))
+    problem = problem._replace(oracle=oracle)
+    problem = problem._replace(second=_staged_second(problem, oracle, params, arrays))
     if isinstance(problem.method, Foreign):
         init, state = programs.stage(problem.method.init, params)
         update, _ = programs.stage(problem.method.update, grads, state, params, value, arrays)
@@ -78,7 +78,7 @@ def _staged(problem: Problem) -> Problem:
     )
     operator = lambda numbers, *args: skeleton.fill(numbers)(*args)
     staged, _ = programs.stage(operator, rows.example(numbers), point, stepsize)
-    # A staged function must not be differentiated, so its derivative is staged beside it.
+    # A staged function may have lost its rules, so its derivative is staged beside it.
     along = lambda numbers, *args: operators.derivative(skeleton.fill(numbers), *args)
     examples = rows.example(numbers), point, stepsize, point
     derivative = _if_possible(along if problem.limits.checked else None, *examples)
@@ -86,6 +86,15 @@ def _staged(problem: Problem) -> Problem:
         prox_derivative=derivative and Partial(_call_for, derivative, numbers)
     )
     return problem if box.is_box(prox) else problem._replace(prox=Partial(_call, staged, numbers))
+
+
+def _staged_second(problem: Problem, oracle: programs.Staged, params: Any, arrays: Any) -> Any:
+    """Tracing it doubles the time of a repeated call, so that is done only if it must be."""
+    if oracle.program.differentiable:
+        return Partial(derivatives_along, oracle)
+    if problem.limits.checked or (problem.quasi_newton() and problem.priced().cost.is_high):
+        return _if_possible(problem.second, params, arrays, params)
+    return None
 
 
 def _if_possible(function: Callable[..., Any] | None, *example: Any) -> Any:

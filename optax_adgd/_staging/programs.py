@@ -16,7 +16,7 @@ import numpy as np
 
 from optax_adgd._staging import closures, data
 from optax_adgd._staging.fingerprint import fingerprint
-from optax_adgd._staging.rewriting import rewrite
+from optax_adgd._staging.rewriting import has_rules, rewrite
 
 T = TypeVar("T")
 
@@ -29,12 +29,13 @@ class _Program:
     results: Any  # their treedef
     jaxpr: Any = dataclasses.field(compare=False)
     callbacks: list[Any] = dataclasses.field(compare=False)
+    differentiable: bool = False  # whether it has the derivatives of the function that was traced
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Staged:
-    """A function for arguments like those that it was traced on. It must not be differentiated."""
+    """A function for arguments like those that it was traced on."""
 
     arrays: list[Any]
     floats: dict[str, Any]  # a vector for each dtype, since every argument of a call costs time
@@ -73,7 +74,8 @@ def _reusable(traced: Any, results: Any) -> Staged:
         groups[kind].append(value if isinstance(value, jax.Array) else np.asarray(value).view())
     arrays = groups.pop("", [])
     floats = {kind: np.array(numbers, kind) for kind, numbers in groups.items()}
-    program = _Program(fingerprint(jaxpr), results, jaxpr, callbacks)
+    differentiable = not (callbacks or has_rules(traced.jaxpr))
+    program = _Program(fingerprint(jaxpr), results, jaxpr, callbacks, differentiable)
     return Staged(arrays, floats, tuple(places), program)
 
 

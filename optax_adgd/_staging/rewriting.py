@@ -1,7 +1,8 @@
 """A copy of a jaxpr that holds nothing of its caller's, and so can be kept and used again.
 
 Arrays and most floats become inputs. Host callbacks are called through a list that can be
-refilled. Custom derivative rules are dropped, so **the copy must never be differentiated**.
+refilled. Custom derivative rules are dropped, so **if the jaxpr ``has_rules``, the copy must never
+be differentiated**.
 """
 
 import dataclasses
@@ -37,6 +38,14 @@ class Line:
 def is_jaxpr(value: Any) -> bool:
     """With or without its constants. Those are two classes in some versions of JAX."""
     return isinstance(getattr(value, "jaxpr", value) if hasattr(value, "consts") else value, Jaxpr)
+
+
+def has_rules(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name.startswith("custom_")
+        or any(map(has_rules, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def rewrite(traced: Any) -> tuple[Jaxpr, list[Any], list[Callable[..., Any]]]:

@@ -89,7 +89,7 @@ def test_cancellation_seldom_makes_a_success_and_never_one_above_the_start(name,
             )
         )
         found = [solve(*family.draw(rng)) for _ in range(40)]
-    assert sum(bool(sol.success) for sol, _ in found) <= 10
+    assert sum(bool(sol.success) for sol, _ in found) <= 4
     assert not any(sol.success and sol.value > first for sol, first in found)
 
 
@@ -193,3 +193,21 @@ def test_a_prox_with_no_forward_derivative():
     sol = oa.minimize(loss, np.zeros(2), prox=lambda x, t: shrink(x, t))
     assert sol.success
     assert_close(sol.params, np.array([2, 0]), 1e-3)
+
+
+def test_a_peak_that_has_left_its_data_is_no_success():
+    times = np.linspace(400, 500, 35)
+    bump = lambda p: p[0] * jnp.exp(-(((times.copy() - p[2]) / p[1]) ** 2) / 2)
+    loss = lambda p: jnp.sum((bump(p) - bump(np.array([0.4, 4, 451]))) ** 2)
+    starts = np.exp(0.05 * np.random.default_rng(0).normal(size=(60, 3))) * [0.1, 10, 500]
+    solve = jax.jit(lambda x0: oa.minimize(loss, x0))
+    found = [solve(x0) for x0 in starts[starts[:, 2] < 530]]  # which still touch the data
+    assert sum(bool(sol.value < 1e-6) for sol in found) > len(found) / 2
+    assert not any(sol.success and sol.value > 1e-6 for sol in found)
+
+
+def test_separable_classes_are_named_long_before_the_loss_underflows(x64):
+    family, rng = no_minimum.FAMILIES["separable classes"], np.random.default_rng(0)
+    for _ in range(5):
+        sol = oa.minimize(family.plain, *family.draw(rng))
+        assert sol.status == oa.Status.PLATEAU and sol.steps < 300
