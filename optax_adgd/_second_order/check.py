@@ -82,7 +82,8 @@ def check(
     signs, newton, flat = _read(local, curvature, record, order)
 
     # On an exponential tail towards 0, Newton's step always promises half of what is left.
-    vanished = newton.ends(rounding.value / 2) & (rounding.value < local.eps * jnp.abs(first_value))
+    is_negligible = rounding.value < local.eps**2 * jnp.abs(first_value)
+    vanished = is_negligible & newton.ends(rounding.value / 2)
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
     fades = (signs.stuck | (vanished & ~signs.nearer)) & ~signs.small & (newton.move > 0)
     is_level = signs.small | signs.stuck | signs.near | (newton.gain < SLIGHT * rounding.value)

@@ -23,7 +23,6 @@ _CLEARLY = 16.0  # times the noise; a smaller rise has no slope to speak of
 _FOOT, _BAND = 1e-6, 30.0  # the foot is from this share of the first rise to so many times that
 _DEGREE = 8.0  # the highest of a polynomial that is told from a tail
 _BACK, _TAIL = 5.0, 0.0015  # a Gaussian tail keeps 0.002 of its slope, and that polynomial 0.001
-_DEAD_TAIL = 1e-5
 
 
 class Search(NamedTuple):
@@ -52,9 +51,9 @@ def search(
 ) -> Search:
     """With at most ``allowed`` evaluations.
 
-    Where the loss ``is_dead``, only a wall of low degree shows a minimum.
+    Where the loss ``is_dead``, only a slope that vanishes altogether shows a minimum.
     """
-    kept = jnp.where(is_dead, _DEAD_TAIL, _TAIL).astype(noise.dtype)
+    kept = jnp.where(is_dead, 0, _TAIL).astype(noise.dtype)
     most = jnp.minimum(allowed, jnp.finfo(noise.dtype).nmant + 8)
 
     def iterate(old: Search) -> Search:

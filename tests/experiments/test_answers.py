@@ -29,6 +29,14 @@ def test_nist_regressions_are_solved_and_reported_so(name, double, data_dir):
             assert exact(sol.params) == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
 
 
+def test_a_minimum_in_a_curved_valley_is_not_taken_for_a_tail(data_dir):
+    data = nist.read("Nelson", data_dir)
+    squares = lambda b, x, y: jnp.sum((data.model(b, x) - y) ** 2)
+    starts = data.starts[1] * np.exp(0.05 * np.random.default_rng(0).normal(size=(40, 3)))
+    found = [oa.minimize(squares, start, (data.inputs, data.targets)) for start in starts]
+    assert sum(bool(sol.success) for sol in found) >= 38
+
+
 def test_a_missing_or_cut_nist_file_is_named(data_dir, tmp_path):
     with pytest.raises(InputError, match=r"Rat42\.dat"):
         nist.read("Rat42", tmp_path)

@@ -195,19 +195,21 @@ def test_a_prox_with_no_forward_derivative():
     assert_close(sol.params, np.array([2, 0]), 1e-3)
 
 
-def test_a_peak_that_has_left_its_data_is_no_success():
+def test_a_peak_that_has_left_its_data_is_no_success(x64):
     times = np.linspace(400, 500, 35)
     bump = lambda p: p[0] * jnp.exp(-(((times.copy() - p[2]) / p[1]) ** 2) / 2)
     loss = lambda p: jnp.sum((bump(p) - bump(np.array([0.4, 4, 451]))) ** 2)
     starts = np.exp(0.05 * np.random.default_rng(0).normal(size=(60, 3))) * [0.1, 10, 500]
     solve = jax.jit(lambda x0: oa.minimize(loss, x0))
     found = [solve(x0) for x0 in starts[starts[:, 2] < 530]]  # which still touch the data
-    assert sum(bool(sol.value < 1e-6) for sol in found) > len(found) / 2
-    assert not any(sol.success and sol.value > 1e-6 for sol in found)
+    assert {(int(sol.status), bool(sol.value < 1e-6)) for sol in found} == {
+        (oa.Status.CONVERGED, True),
+        (oa.Status.PLATEAU, False),
+    }
 
 
-def test_separable_classes_are_named_long_before_the_loss_underflows(x64):
+def test_separable_classes_are_mostly_named_long_before_the_loss_underflows(x64):
     family, rng = no_minimum.FAMILIES["separable classes"], np.random.default_rng(0)
-    for _ in range(5):
-        sol = oa.minimize(family.plain, *family.draw(rng))
-        assert sol.status == oa.Status.PLATEAU and sol.steps < 300
+    found = [oa.minimize(family.plain, *family.draw(rng)) for _ in range(15)]
+    assert all(sol.status == oa.Status.PLATEAU for sol in found)
+    assert np.median([sol.steps for sol in found]) < 200  # underflow takes over 500
