@@ -32,6 +32,7 @@ class Run(NamedTuple):
     seconds: float
     solved: int
     compile_seconds: float
+    counts: list[float]  # for ours, the mean evaluations and Hessian products
 
     def rank(self, size: int) -> tuple[bool, float]:
         """A solver is not disqualified by the few problems that it fails."""
@@ -62,13 +63,22 @@ def measure(family: Family, forms: dict[Any, Callable[..., Any]], own: Any) -> d
             slopes = answers - jnp.clip(answers - slopes, *family.bounds)
         return int(jnp.sum(jnp.linalg.norm(slopes, axis=1) <= 1.01 * _TOLERANCE))
 
-    return {key: Run(times[key][1], solved(times[key][0]), built[key][1]) for key in forms}
+    def run_of(key: Any) -> Run:
+        answers, *counts = jax.tree.leaves(times[key][0])
+        return Run(times[key][1], solved(answers), built[key][1], [float(n.mean()) for n in counts])
+
+    return {key: run_of(key) for key in forms}
 
 
-def ours(family: Family, atol: float | None = _TOLERANCE) -> Callable[..., jax.Array]:
+def ours(family: Family, atol: float | None = _TOLERANCE) -> Callable[..., Any]:
     box = None if family.bounds is None else oa.prox.box(*family.bounds)
     options: Any = {"in_axes": (None, (None, 0)), "max_steps": peers.MAX_STEPS, "prox": box}
-    return lambda *args: oa.minimize_batch(family.fun, family.x0, args, atol=atol, **options).params
+
+    def form(*args: Any) -> tuple[jax.Array, ...]:
+        sol = oa.minimize_batch(family.fun, family.x0, args, atol=atol, **options)
+        return sol.params, sol.steps + 1, sol.hessian_products
+
+    return form
 
 
 def _mapped(family: Family, solver: Callable[..., Any], batch_size: int) -> Callable[..., Any]:
@@ -108,7 +118,8 @@ def _rows(family: Family, quick: bool) -> list[list[Any]]:
         speed_ups = [peer.seconds / run.seconds for run in forms_of_ours]
         compiles = [lbfgs and run.compile_seconds / lbfgs.compile_seconds for run in forms_of_ours]
         measured = [1e3 * mine.seconds, mine.solved, form, 1e3 * peer.seconds, peer.solved]
-        rows.append([family.name, size, *measured, *speed_ups, *compiles])
+        counts = [" + ".join(f"{n:.3g}" for n in run.counts) for run in forms_of_ours]
+        rows.append([family.name, size, *measured, *counts, *speed_ups, *compiles])
     jax.clear_caches()
     return rows
 
@@ -117,6 +128,7 @@ def run(directory: Path | None, quick: bool) -> Result:
     todo = list(families.families())[: 1 if quick else None]
     rows = [row for family in tqdm(todo) for row in _rows(family, quick)]
     columns = ["family", "problems", "our ms", "solved", "fastest peer", "its ms", "solved"]
+    columns += ["our evaluations + Hessian products", "with default tolerances"]
     ratios = ["speed-up", "with default tolerances", "compile / optax.lbfgs's", "with default"]
 
     def means(title: str, chosen: list[list[Any]]) -> list[Any]:

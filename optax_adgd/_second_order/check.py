@@ -86,7 +86,8 @@ def check(
     vanished = is_negligible & newton.ends(rounding.value / 2)
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
     fades = (signs.stuck | (vanished & ~signs.nearer)) & ~signs.small & (newton.move > 0)
-    is_level = signs.small | signs.stuck | signs.near | (newton.gain < SLIGHT * rounding.value)
+    settled = signs.small | signs.stuck | signs.near
+    is_level = settled | (newton.gain < SLIGHT * rounding.value)
     searches = (signs.dips | signs.flat | fades) & is_level
     suspect = trees.where(
         signs.dips, curvature.negative, trees.where(signs.flat, flat, curvature.step)
@@ -111,7 +112,7 @@ def check(
         (found.lower & (order is not Order.FIRST), RUNNING),
         (found.lower & signs.dips, Status.SADDLE.value),
         (unfinished, RUNNING),
-        ((found.tail & spent) | (signs.dead & ~found.rose), Status.PLATEAU.value),
+        ((found.tail & spent & settled) | (signs.dead & ~found.rose), Status.PLATEAU.value),
         (
             (signs.small | (signs.stuck & signs.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,

@@ -173,6 +173,15 @@ def test_a_new_closure_over_new_data_compiles_nothing_and_its_data_is_freed(clos
     assert [ref() for ref in watched] == [None] * 3
 
 
+def test_the_hessian_follows_a_rule_inside_a_rule():
+    slope = jax.custom_jvp(lambda x: jax.lax.stop_gradient(-x))
+    slope.defjvps(lambda tangent, _, x: -tangent)
+    hill = jax.custom_jvp(lambda x: -(x**2) / 2)
+    hill.defjvps(lambda tangent, _, x: tangent * slope(x))
+    sol = oa.minimize(lambda x: hill(x[0]) + x[1] ** 2, jnp.array([0, 1.0]), method=oa.adgd())
+    assert sol.status == oa.Status.SADDLE
+
+
 def test_rules_that_differ_are_not_confused():
     def rule(slope):
         fun = jax.custom_jvp(lambda x: jnp.zeros_like(x))
