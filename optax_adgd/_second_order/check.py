@@ -86,7 +86,7 @@ def check(
     vanished = is_negligible & newton.ends(rounding.value / 2)
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
     fades = (signs.stuck | (vanished & ~signs.nearer)) & ~signs.small & (newton.move > 0)
-    settled = signs.small | signs.stuck | signs.near
+    settled = signs.small | signs.stuck | signs.near | signs.dead
     is_level = settled | (newton.gain < SLIGHT * rounding.value)
     searches = (signs.dips | signs.flat | fades) & is_level
     suspect = trees.where(
@@ -112,7 +112,8 @@ def check(
         (found.lower & (order is not Order.FIRST), RUNNING),
         (found.lower & signs.dips, Status.SADDLE.value),
         (unfinished, RUNNING),
-        ((found.tail & spent & settled) | (signs.dead & ~found.rose), Status.PLATEAU.value),
+        (found.tail & spent & settled, Status.PLATEAU.value),
+        (signs.dead & ~found.rose & (signs.small | signs.stuck), Status.PLATEAU.value),
         (
             (signs.small | (signs.stuck & signs.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,
@@ -173,19 +174,15 @@ def _read(
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
     dips = ~curvature.definite & ~record.dipped & dip_shows
-    small = rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck)
     signs = _Signs(
-        small=small,
+        small=rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck),
         adequate=adequate,
         near=near,
         nearer=nearer,
         stuck=stuck,
         dips=dips,
         flat=is_flat | was_flat,
-        dead=(responds < local.eps**_DEAD * rounding.value)
-        & (holds == 0)
-        & ~dips
-        & (stuck | small),
+        dead=(responds < local.eps**_DEAD * rounding.value) & (holds == 0) & ~dips,
     )
     signs, newton, is_flat, was_flat = together((signs, newton, is_flat, was_flat), move.dtype)
     return signs, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
