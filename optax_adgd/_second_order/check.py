@@ -12,7 +12,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order import line
 from optax_adgd._second_order.accuracy import Newton, Order, has_fallen
-from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature
+from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, way_here
 from optax_adgd._second_order.local import Local
 
 _NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
@@ -150,19 +150,14 @@ def _read(
     here, rounding = local.here, curvature.rounding
     travel = trees.subtract(here.params, record.position)
     held = trees.subtract(local.sizes, local.project(local.sizes))
-    response = trees.combine(
-        (1, curvature.stiffness), (1, trees.multiply_each(trees.absolute(here.grads), local.sizes))
+    response = lambda g, size, hold: jnp.where(hold == 0, jnp.abs(g) * size, jnp.inf)
+    steps = curvature.flat, record.flat, curvature.negative, travel
+    move, flat_move, flat_before, negative_move, travelled, steepest = largest_of_each(
+        jax.tree.map(jnp.maximum, local.relative(curvature.step), curvature.overlooked),
+        *map(local.relative, steps),
+        jax.tree.map(response, here.grads, local.sizes, held),
     )
-    steps = curvature.step, curvature.flat, record.flat, curvature.negative, travel
-    move, flat_move, flat_before, negative_move, travelled, overlooked, responds, holds = (
-        largest_of_each(
-            *map(local.relative, steps),
-            curvature.overlooked,
-            response,
-            trees.absolute(held),
-        )
-    )
-    newton = Newton(jnp.maximum(move, overlooked), curvature.gain)
+    newton = Newton(move, curvature.gain)
     adequate = rounding.is_adequate(newton, order)
     fell = has_fallen(here.value, record.value, local.eps)
     nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
@@ -173,6 +168,7 @@ def _read(
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
+    responds = steepest + curvature.stiffest
     dips = ~curvature.definite & ~record.dipped & dip_shows
     signs = _Signs(
         small=rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck),
@@ -182,7 +178,7 @@ def _read(
         stuck=stuck,
         dips=dips,
         flat=is_flat | was_flat,
-        dead=(responds < local.eps**_DEAD * rounding.value) & (holds == 0) & ~dips,
+        dead=(responds < local.eps**_DEAD * rounding.value) & ~dips,
     )
     signs, newton, is_flat, was_flat = together((signs, newton, is_flat, was_flat), move.dtype)
     return signs, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
@@ -195,7 +191,8 @@ def _aimed(
 
     It ends where it is nearest to that, or after the whole distance if the Hessian is indefinite.
     """
-    own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, curvature.way))
+    whole = way_here(local, curvature.strayed)
+    own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, whole))
     uphill, onwards, square, distance = sums(
         products(trees.subtract(local.here.grads, local.inward), direction),
         products(own, way),

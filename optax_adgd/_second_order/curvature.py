@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import Rounding
 from optax_adgd._second_order.local import Local
@@ -24,13 +23,13 @@ class Curvature(NamedTuple):
     step: Tree  # Newton's
     gain: jax.Array  # the decrease of the loss that it promises
     explains: jax.Array  # whether curvature bounds most of that, and not just its floor
-    stiffness: Tree  # each entry's curvature, times its squared size
+    stiffest: jax.Array  # the largest curvature of an entry, times its squared size
     radial: jax.Array  # xᵀ H x
     overlooked: Tree  # a relative move of each entry that the step may have missed
     definite: jax.Array  # whether no curvature was negative
     negative: Tree  # otherwise, a direction along which the curvature is -1
-    way: Tree  # see ``way_here``
-    flat: Tree  # the part of that along which there is next to no curvature
+    strayed: jax.Array  # see ``has_strayed``
+    flat: Tree  # the part of ``way_here`` along which there is next to no curvature
     sloped: Tree  # the entries whose gradient is large beside their curvature
     products: jax.Array  # with the Hessian, that it took
     factor: jax.Array | None = None  # Z, of a dense model Z Zᵀ of the inverse Hessian
@@ -44,17 +43,18 @@ class Curvature(NamedTuple):
         return flat & (rounding.of_params > rounding.eps * rounding.value)
 
 
-def way_here(local: Local, stiffness: Tree, rounding: Rounding) -> Tree:
-    """The way from the start, or from 0 for a parameter that has stayed near its start.
+def has_strayed(local: Local, stiffness: Tree, rounding: Rounding) -> jax.Array:
+    """Whether the loss has ceased to feel a parameter that it once moved."""
+    travel, limit = trees.subtract(local.here.params, local.origin), _WEAK * rounding.of_value
+    unfelt = lambda share, k: jnp.any((k <= limit.astype(k.dtype)) & (share > _STRAYED))
+    found = jax.tree.leaves(jax.tree.map(unfelt, local.relative(travel), stiffness))
+    return functools.reduce(jnp.logical_or, found)
 
-    If the loss has ceased to feel a parameter that it once moved, the whole way is from the start.
-    """
-    here, limit = local.here.params, _WEAK * rounding.of_value
-    travel = trees.subtract(here, local.origin)
-    unfelt = lambda share, k: jnp.where(k <= limit.astype(k.dtype), share, 0)
-    strayed = largest(jax.tree.map(unfelt, local.relative(travel), stiffness)) > _STRAYED
-    leaf = lambda x, moved: jnp.where(strayed | (2 * jnp.abs(moved) > jnp.abs(x)), moved, x)
-    return local.project(jax.tree.map(leaf, here, travel))
+
+def way_here(local: Local, strayed: jax.Array) -> Tree:
+    """The way from the start. If none has ``strayed``, a parameter near its start counts from 0."""
+    leaf = lambda x, x0: jnp.where(strayed | (2 * jnp.abs(x - x0) > jnp.abs(x)), x - x0, x)
+    return local.project(jax.tree.map(leaf, local.here.params, local.origin))
 
 
 def weak_entries(

@@ -15,7 +15,13 @@ from optax_adgd._numerics.branches import when, while_loop
 from optax_adgd._numerics.norms import product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._second_order.accuracy import SINGLE_EPS, Rounding
-from optax_adgd._second_order.curvature import VISIBLE, Curvature, way_here, weak_entries
+from optax_adgd._second_order.curvature import (
+    VISIBLE,
+    Curvature,
+    has_strayed,
+    way_here,
+    weak_entries,
+)
 from optax_adgd._second_order.local import Local
 
 _MOST_PASSES = 4  # each resolves a further 1 / (√n ε) of the condition number
@@ -114,7 +120,8 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
     unexplained = jnp.maximum(flat_gain - rounding.of_value, 0)
     model = found.rows - jnp.where(unexplained > 0, 0, 1 - jnp.sqrt(found.flatness)) * projected
     factor, heading = model[:, :-1].T, -model[:, -1]
-    way = way_here(local, found.stiffness, rounding)
+    strayed = has_strayed(local, found.stiffness, rounding)
+    way = way_here(local, strayed)
     flat = (directions * (weighted * (found.weights * way)[None]).sum(1)[:, None]).sum(0)
     share = local.relative(flat).max()
     weak = weak_entries(found.stiffness, way, local, rounding, share <= VISIBLE)
@@ -123,12 +130,12 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
         step=(factor * heading[None]).sum(1),
         gain=gain + unexplained,
         explains=unexplained <= gain,
-        stiffness=found.stiffness,
+        stiffest=found.stiffness.max(),
         radial=found.radial,
         overlooked=0 * sizes,
         definite=found.definite,
         negative=directions[0],
-        way=way,
+        strayed=strayed,
         flat=jnp.where(weak, way, flat),
         sloped=jnp.abs(local.here.grads) * sizes > found.stiffness,
         products=found.passes * len(sizes),

@@ -15,7 +15,7 @@ from optax_adgd._numerics.norms import inner, largest, products, sums
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import Rounding
-from optax_adgd._second_order.curvature import Curvature, way_here, weak_entries
+from optax_adgd._second_order.curvature import Curvature, has_strayed, way_here, weak_entries
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.local import Local
 
@@ -150,7 +150,8 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
     # Conjugate gradients may overlook an entry whose unit is far too small.
     slopes = jax.tree.map(lambda g, row: jnp.abs(g) / representable(row), grads, rows)
     sloped = jax.tree.map(lambda slope: slope > local.eps**0.25, slopes)
-    way = way_here(local, stiffness, rounding)
+    strayed = has_strayed(local, stiffness, rounding)
+    way = way_here(local, strayed)
     weak = weak_entries(stiffness, way, local, rounding, True)
     only = lambda chosen, tree: jax.tree.map(lambda keep, x: jnp.where(keep, x, 0), chosen, tree)
     return Curvature(
@@ -158,12 +159,12 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
         step=found.step,
         gain=found.gain,
         explains=jnp.array(True),
-        stiffness=stiffness,
+        stiffest=largest(stiffness),
         radial=radial,
         overlooked=only(sloped, slopes),
         definite=found.definite,
         negative=found.negative,
-        way=way,
+        strayed=strayed,
         flat=only(weak, way),
         sloped=sloped,
         products=found.products,
