@@ -74,7 +74,7 @@ def ours(family: Family, atol: float | None = _TOLERANCE) -> Callable[..., Any]:
     box = None if family.bounds is None else oa.prox.box(*family.bounds)
     options: Any = {"in_axes": (None, (None, 0)), "max_steps": peers.MAX_STEPS, "prox": box}
 
-    def form(*args: Any) -> tuple[jax.Array, ...]:
+    def form(*args: Any) -> tuple[Any, ...]:
         sol = oa.minimize_batch(family.fun, family.x0, args, atol=atol, **options)
         return sol.params, sol.steps + 1, sol.hessian_products
 
