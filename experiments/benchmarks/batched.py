@@ -128,8 +128,8 @@ def run(directory: Path | None, quick: bool) -> Result:
     todo = list(families.families())[: 1 if quick else None]
     rows = [row for family in tqdm(todo) for row in _rows(family, quick)]
     columns = ["family", "problems", "our ms", "solved", "fastest peer", "its ms", "solved"]
-    columns += ["our evaluations + Hessian products", "with default tolerances"]
-    ratios = ["speed-up", "with default tolerances", "compile / optax.lbfgs's", "with default"]
+    columns += ["evaluations + Hessian products", "the same by default"]
+    ratios = ["speed-up", "speed-up by default", "compile / optax.lbfgs's", "compile by default"]
 
     def means(title: str, chosen: list[list[Any]]) -> list[Any]:
         found = ([row[len(columns) + k] for row in chosen] for k in range(len(ratios)))
