@@ -7,6 +7,7 @@ from optax_adgd._methods.adgd import adgd, scale_by_adgd
 from optax_adgd._methods.adprox import adprox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.adsgd import adsgd
+from optax_adgd._numerics.sparse import sparse
 from optax_adgd._problem.status import Status
 from optax_adgd._solving.batch import minimize_batch
 from optax_adgd._solving.minimize import minimize
@@ -32,5 +33,6 @@ __all__ = [
     "minimize_batch",
     "prox",
     "scale_by_adgd",
+    "sparse",
     "sweep",
 ]

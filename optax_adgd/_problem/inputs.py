@@ -13,12 +13,13 @@ from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import bare, check_count, check_number
 from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import models, rows
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Foreign, Limits, Problem, Start
 from optax_adgd._problem.rows import Axes
-from optax_adgd._staging import advice, closures, data
+from optax_adgd._staging import advice, closures, data, matrices
 
 MAX_STEPS = 10_000
 _UNBATCHED = Axes()
@@ -85,7 +86,7 @@ def _as_argument(leaf: Any) -> Any:
             f"`args` holds a {type(leaf).__name__}, which is neither an array nor hashable. "
             "Convert it to an array or a tuple, or close over it in `fun`."
         )
-    return data.as_data(leaf, "args")
+    return matrices.converted(leaf) if is_scipy(leaf) else data.as_data(leaf, "args")
 
 
 def _foreign(method: Any, objective: Objective) -> Foreign:

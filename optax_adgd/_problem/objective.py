@@ -1,7 +1,8 @@
 """A caller's loss, with its result checked and a gradient by whichever mode it has."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ import optax
 from optax_adgd._numerics import flat
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.models import Frame
-from optax_adgd._staging import advice
+from optax_adgd._staging import advice, matrices
 from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
 from optax_adgd._staging.data import Skeleton
+
+T = TypeVar("T")
 
 _DIRECTIONS = 64  # of a forward-mode gradient, taken at once
 
@@ -39,11 +42,18 @@ class Objective:
         """The value and the auxiliary output."""
         fixed, args = self._rest.fill([jnp.asarray(array) for array in arrays])
         with advice.on_error(self._notes):
-            result = self._fun(self._frame.join(params, fixed), *args)
+            result = self._fun(self._frame.join(params, fixed), *matrices.as_bcoo(args))
         if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         value, aux = result if self._has_aux else (result, None)
         return _as_scalar(value), aux
+
+    def quickly(self, method: Callable[..., T], params: Tree, arrays: list[Any]) -> T:
+        """``method(params, arrays)``, with fast products for the SciPy matrices in ``args``."""
+        return matrices.with_fast_products(lambda: method(params, arrays), self._matrices(arrays))
+
+    def _matrices(self, arrays: list[Any]) -> list[matrices.Converted]:
+        return matrices.among(self._rest.fill(arrays))
 
     def value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
         pure, captured = self._traced(params, arrays)
@@ -53,7 +63,8 @@ class Objective:
         """A solve evaluates in several places, and traces the caller's function once."""
         types = tuple(map(jax.typeof, jax.tree.leaves((params, arrays))))
         if types not in self._traces:
-            self._traces[types] = hoist(self._value_and_grad, params, arrays)
+            function = functools.partial(self.quickly, self._value_and_grad)
+            self._traces[types] = hoist(function, params, arrays)
         return self._traces[types]
 
     def _value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
@@ -80,7 +91,7 @@ class Objective:
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""
         value = lambda params: self.evaluate(params, arrays)[0]
-        if not self.forward_only:
+        if not (self.forward_only or self._matrices(arrays)):
             return value
 
         def jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:

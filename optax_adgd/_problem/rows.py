@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._methods.spreading import Listed
+from optax_adgd._numerics.sparse import Sparse
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import data
 
@@ -68,7 +69,7 @@ def marked(tree: Tree, prefix: Any, name: str) -> list[Any]:
             f"{prefix!r} in `in_axes` does not match the structure of {what}. Give each an axis, "
             "or None if it is shared."
         ) from error
-    is_sparse = lambda node: getattr(node, "n_batch", None) == 0
+    is_sparse = lambda node: isinstance(node, Sparse) or getattr(node, "n_batch", None) == 0
     pairs = list(zip(parts, axes, strict=True))
     for part, axis in pairs:
         if axis is not None and any(map(is_sparse, jax.tree.leaves(part, is_leaf=is_sparse))):

@@ -43,7 +43,8 @@ class _Functions(NamedTuple):
 
 def attach_derivatives(problem: Problem, objective: Objective, solution: Any) -> Any:
     """The same ``Solution``, with ``params``, ``value`` and ``aux`` made differentiable."""
-    evaluate, data = hoist_arrays(lambda x: objective.evaluate(x, problem.arrays), solution.params)
+    loss = lambda x: objective.quickly(objective.evaluate, x, problem.arrays)
+    evaluate, data = hoist_arrays(loss, solution.params)
     prox, prox_data = None, list[Any]()
     if problem.prox is not None:
         wide = jax.tree.map(trees.widen, solution.params)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_adgd._numerics.sparse import on_device
+from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
 
 _DYNAMIC = (jax.Array, np.ndarray, np.generic, float, complex)
@@ -13,14 +15,21 @@ _DYNAMIC = (jax.Array, np.ndarray, np.generic, float, complex)
 
 def as_data(leaf: Any, name: str) -> Any:
     """Another library's array or sparse matrix as one that JAX takes; anything else as it is."""
-    if type(leaf).__module__.startswith("scipy.sparse"):
-        from jax.experimental.sparse import BCOO  # slow to import, and rarely needed
-
-        return BCOO.from_scipy_sparse(leaf.tocoo())
+    if is_scipy(leaf):
+        return as_bcoo(leaf)
     if isinstance(leaf, np.str_):
         return str(leaf)
     is_foreign_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | type)
     return as_numbers(leaf, name) if is_foreign_array else leaf
+
+
+def as_bcoo(matrix: Any) -> Any:
+    """``BCOO.from_scipy_sparse``, which would compile a program for each number of entries."""
+    from jax.experimental.sparse import BCOO  # slow to import, and rarely needed
+
+    entries = matrix.tocoo(copy=False)
+    indices = np.stack([entries.row, entries.col], 1, dtype=np.int32)
+    return BCOO(on_device((entries.data.copy(), indices)), shape=matrix.shape)
 
 
 def as_numbers(array: Any, name: str) -> np.ndarray:

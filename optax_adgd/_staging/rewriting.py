@@ -40,6 +40,14 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(getattr(value, "jaxpr", value) if hasattr(value, "consts") else value, Jaxpr)
 
 
+def is_plain_call(equation: Any) -> bool:
+    """Whether it calls a jitted function that places nothing, and so may be inlined."""
+    if equation.primitive.name != "jit":
+        return False
+    shardings = *equation.params["in_shardings"], *equation.params["out_shardings"]
+    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+
+
 def has_rules(jaxpr: Jaxpr) -> bool:
     return any(
         equation.primitive.name.startswith("custom_")
@@ -109,10 +117,8 @@ class _Writer:
         if equation.primitive.name in _WITH_RULES:
             body = params["call_jaxpr"]
             return body if self.lifted is not None or not body.consts else None
-        if equation.primitive.name == "jit" and self.lifted is not None:
-            shardings = *params["in_shardings"], *params["out_shardings"]
-            placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
-            return params["jaxpr"] if not placed and any(_arrays_in(params["jaxpr"])) else None
+        if is_plain_call(equation) and self.lifted is not None:
+            return params["jaxpr"] if any(_arrays_in(params["jaxpr"])) else None
         return None
 
     def _param(self, primitive: str, key: str, value: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from jax import NamedSharding, P
 from jax.sharding import AxisType
 
@@ -132,6 +133,30 @@ def test_minimize_with_sharded_parameters(kind):
         sol = oa.minimize(loss, params)
     assert sol.success and not sol.params["w"].is_fully_replicated
     assert_close(sol.params, {"w": 0.3, "b": 1.0}, 1e-7)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_sparse_matrix(kind):
+    features, targets = regression_data(rows=64)
+    features = np.where(features > 0, features, 0)
+    mesh = mesh_of(kind)
+    data = jax.device_put((oa.sparse(features), targets), NamedSharding(mesh, P("d")))
+    with jax.set_mesh(mesh):
+        sol = oa.minimize(least_squares, jnp.zeros(8), data, atol=1e-9)
+    assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-7)
+
+
+def test_a_shared_sparse_matrix_on_many_devices():
+    features, targets = regression_data()
+    matrix, scales = scipy.sparse.csr_array(features), np.arange(8.0)[:, None]
+    args, expected = (matrix, scales * targets), scales * np.linalg.lstsq(features, targets)[0]
+    sol = oa.minimize_batch(least_squares, np.zeros(8), args, in_axes=(None, (None, 0)), atol=1e-9)
+    assert_close(sol.params, expected, 1e-7)
+
+    slope = lambda w, m: jax.grad(least_squares)(w[0], m, targets)[None]
+    specs = {"in_specs": (P("d"), P()), "out_specs": P("d")}
+    mapped = jax.jit(jax.shard_map(slope, mesh=mesh_of(AxisType.Auto), **specs))
+    assert_close(mapped(np.eye(8), oa.sparse(matrix)), mapped(np.eye(8), features), 1e-12)
 
 
 def test_minimize_inside_shard_map():

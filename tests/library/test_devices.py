@@ -56,4 +56,4 @@ def test_data_parallel_minimize_in_two_processes():
     assert [worker.returncode for worker in workers] == [0, 0]
     found = [next(json.loads(x) for x in out.splitlines() if x.startswith("[[")) for out in outputs]
     assert found[0] == found[1]
-    np.testing.assert_allclose(found[0], [np.linalg.lstsq(*regression_data())[0]] * 2, atol=1e-4)
+    np.testing.assert_allclose(found[0], [np.linalg.lstsq(*regression_data())[0]] * 3, atol=1e-4)

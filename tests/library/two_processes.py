@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import scipy.sparse
 
 if __name__ == "__main__":
     address, rank = sys.argv[1], int(sys.argv[2])
@@ -22,4 +23,8 @@ if __name__ == "__main__":
         oa.minimize(least_squares, np.zeros(8), data, method=m, atol=1e-5)
         for m in (None, oa.adgd())
     ]
+    matrix = oa.sparse(scipy.sparse.csr_array(regression_data()[0]))
+    matrix = jax.device_put(matrix, rows)
+    assert not any(leaf.is_fully_replicated for leaf in jax.tree.leaves(matrix))
+    solutions.append(oa.minimize(least_squares, np.zeros(8), (matrix, data[1])))
     print(json.dumps([sol.params.tolist() for sol in solutions if sol.success]))
