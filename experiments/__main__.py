@@ -31,6 +31,7 @@ _OTHERS = {
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-size": "a solve's cost against parameters, leaves, problems and devices",
     "bench-workarounds": "what each workaround for XLA is worth",
+    "bench-convex": "large regressions against scikit-learn and glum",
     "bench-prox": "proximal solves against JAXopt and scikit-learn",
 }
 _SOLVER_BENCHMARKS = {
@@ -38,6 +39,7 @@ _SOLVER_BENCHMARKS = {
     "bench-solve": "single",
     "bench-batch": "batched",
     "bench-size": "sizes",
+    "bench-convex": "convex",
     "bench-prox": "proximal",
     "bench-workarounds": "workarounds",
 }
@@ -46,6 +48,7 @@ _FLOAT64 = {
     *_TAKE_FILES,
     "factorization",
     "scaling",
+    "bench-convex",
     "bench-prox",
     "bench-batch",
     "bench-workarounds",

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
-from jax.experimental.sparse import BCOO
 from scipy.special import expit
 
+import optax_adgd as oa
 from experiments import memory
 from experiments.data.local_sets import MOVIELENS_SHAPE
 from experiments.data.named import Labelled
@@ -20,7 +20,7 @@ from experiments.errors import InputError
 
 _MEMORY_PER_HESSIAN_ENTRY = 64  # bytes: its copies, eigenvectors and their workspace
 
-_SPARSE_BELOW = 0.15  # the density under which BCOO products beat dense ones on a CPU
+_SPARSE_BELOW = 0.3  # the density under which sparse products beat dense ones on a CPU
 _MOST_DENSE_ENTRIES = 1 << 27
 
 
@@ -38,7 +38,7 @@ def on_device(matrix: Any) -> Any:
     """A sparse matrix in whichever form multiplies faster."""
     size = matrix.shape[0] * matrix.shape[1]
     if matrix.nnz < _SPARSE_BELOW * size or (size > _MOST_DENSE_ENTRIES and matrix.nnz < size / 2):
-        return BCOO.from_scipy_sparse(matrix)
+        return oa.sparse(matrix)
     return jnp.asarray(matrix.toarray())
 
 

@@ -12,7 +12,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics import branches, norms, scalars
+from optax_adgd._numerics import branches, norms, scalars, transposes
 
 _same = lambda tree, *_: tree
 
@@ -21,6 +21,7 @@ TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     scalars.packing: lambda _: (_same, _same),
     norms.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
     norms.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
+    transposes.folded: _same,
     branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),
 }
 

@@ -14,7 +14,7 @@ from experiments.benchmarks import batched, classic, families
 from experiments.benchmarks.timing import compiled, raced
 from experiments.benchmarks.twins import TWINS, replaced
 from experiments.results import Result, Table
-from optax_adgd._numerics import branches, norms, scalars
+from optax_adgd._numerics import branches, norms, scalars, transposes
 
 Workload = tuple[Callable[..., Any], tuple[Any, ...]]  # its function also counts the evaluations
 
@@ -36,6 +36,17 @@ def _bowl(size: int, **options: Any) -> Workload:
     return _solve(loss, jnp.zeros(size, jnp.float32), max_steps=40, **options)
 
 
+def _transposed() -> Workload:
+    features = jax.random.normal(jax.random.key(0), (2000, 300))
+    loss = lambda w, features: jnp.mean((w @ features.T - 1) ** 2)
+
+    def solve(features: jax.Array) -> tuple[Any, Any]:
+        sol = oa.minimize(loss, jnp.zeros(300), (features,), atol=1e-6)
+        return sol.params, sol.steps + 1
+
+    return solve, (features,)
+
+
 def _fits(**options: Any) -> Workload:
     family = families.curve_fits("peak", ())
     return lambda own: (batched.ours(family, **options)((), own), 1), (
@@ -48,13 +59,15 @@ _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "1,024 fits": _fits,
     "1e6 parameters": lambda: _bowl(10**6, atol=0.0),
     "1,024 fits, default tolerances": lambda: _fits(atol=None),
+    "w @ X.T, 2,000 x 300": _transposed,
 }
-_FEW, _BATCH, _MANY, _CHECKED = _WORKLOADS
+_FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED = _WORKLOADS
 _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
     norms.sum_each: [_FEW, _BATCH, _MANY],
     norms.product: [_FEW, _BATCH, _CHECKED],
+    transposes.folded: [_TRANSPOSED],
     branches.when: [_CHECKED],
 }
 

@@ -37,6 +37,13 @@ class AdProxState(NamedTuple):
             proximal=ProximalStep(self.next_params, self.subgradient),
         )
 
+    def heading_for(self, step: ProximalStep) -> "AdProxState":
+        """With another output of the prox as the next point, which it will accept as it is."""
+        model = self.acceleration and self.acceleration._replace(
+            length=0 * self.acceleration.length
+        )
+        return AdProxState(self.inner, *step, model)
+
 
 class AdProx(Method):
     name = "adprox"

@@ -1,6 +1,8 @@
 """A rough price for a traced computation, known before it is compiled."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -19,11 +21,19 @@ def entries_touched(jaxpr: Jaxpr) -> float:
     return total
 
 
+def bytes_read(jaxpr: Jaxpr) -> int:
+    """Of its inputs and constants."""
+    return _bytes([*jaxpr.constvars, *jaxpr.invars])
+
+
 def bytes_written(jaxpr: Jaxpr) -> int:
     """Of all the arrays that it makes, with a loop's body counted once."""
-    size = lambda aval: math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
     return sum(
-        sum(size(variable.aval) for variable in equation.outvars)
-        + sum(map(bytes_written, jaxprs_in_params(equation.params)))
+        _bytes(equation.outvars) + sum(map(bytes_written, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
+
+
+def _bytes(variables: Sequence[Any]) -> int:
+    types = [variable.aval for variable in variables if hasattr(variable.aval, "dtype")]
+    return sum(math.prod(each.shape) * each.dtype.itemsize for each in types)

@@ -54,7 +54,7 @@ def _check(shape: tuple[int, ...], dtype: Any) -> None:
             f"A sparse matrix of shape {shape} is too large for JAX's 32-bit indices. Drop its "
             "empty rows and columns, or split it."
         )
-    if not (jnp.issubdtype(dtype, jnp.number) or dtype == bool) or dtype.char in "gGm":
+    if not (jnp.issubdtype(dtype, jnp.number) or dtype.kind == "b") or dtype.char in "gGm":
         raise TypeError(
             f"JAX cannot hold a matrix of dtype {dtype}. Convert it with `matrix.astype(float)`."
         )

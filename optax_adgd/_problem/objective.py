@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from optax_adgd._numerics import flat
+from optax_adgd._numerics.transposes import folded
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.models import Frame
 from optax_adgd._staging import advice, matrices
@@ -64,7 +65,8 @@ class Objective:
         types = tuple(map(jax.typeof, jax.tree.leaves((params, arrays))))
         if types not in self._traces:
             function = functools.partial(self.quickly, self._value_and_grad)
-            self._traces[types] = hoist(function, params, arrays)
+            pure, captured = hoist(function, params, arrays)
+            self._traces[types] = Pure(folded(pure.jaxpr), pure.results), captured
         return self._traces[types]
 
     def _value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:

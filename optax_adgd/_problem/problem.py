@@ -13,13 +13,16 @@ from optax_adgd._methods.adqn import SLOTS, AdQN
 from optax_adgd._methods.base import bare
 from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import flat
-from optax_adgd._numerics.cost import bytes_written, entries_touched
+from optax_adgd._numerics.cost import bytes_read, bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 
 ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
 _MOST_DENSE = 256
-_CHUNK_BYTES = 1 << 25  # for the intermediate arrays of the products that are taken together
+# Products that are taken together read the data once. Their intermediate arrays, of which most are
+# never stored, may take so many bytes, or so many times the data.
+_CHUNK_BYTES, _CHUNK_DATA = 1 << 25, 8
+_MOST_AT_ONCE = 16  # of a costly loss; more leave the cache
 _WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads
 _COSTLY = 20  # entries that an evaluation reads, for each one of a dense model
 
@@ -84,9 +87,15 @@ class Problem(NamedTuple):
     def priced(self, lanes: int = 1) -> "Problem":
         """With the cost of an evaluation, in a batch of so many ``lanes``."""
         traced = jax.make_jaxpr(self.oracle)(*rows.example((self.start.params, self.arrays))).jaxpr
-        # Lanes already turn products with shared data into matrix products.
-        at_once = max(_CHUNK_BYTES // max(bytes_written(traced), 1), 1) if lanes == 1 else 1
-        return self._replace(cost=Cost(entries_touched(traced), at_once))
+        fitting = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(traced)) // max(
+            bytes_written(traced), 1
+        )
+        cost = Cost(entries_touched(traced), max(fitting, 1))
+        if lanes > 1:  # which already turn products with shared data into matrix products
+            cost = cost._replace(at_once=1)
+        elif cost.is_high:
+            cost = cost._replace(at_once=min(cost.at_once, _MOST_AT_ONCE))
+        return self._replace(cost=cost)
 
     def suits_dense(self, params: Tree) -> bool:
         """Whether to keep whole matrices: if they are small, or cheap beside an evaluation."""
@@ -114,6 +123,11 @@ class Problem(NamedTuple):
         if boxed and method.axis_name is None:
             return QuasiNewton(method.init_stepsize, None, SLOTS)
         return None
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether the objective may have a term that the values of the loss lack."""
+        return self.prox is not None and self.quasi_newton() is None
 
     def init(self, params: Tree) -> Any:
         return self.method.init(params)

@@ -19,8 +19,13 @@ class Order(enum.Enum):
     """What a method can make of second derivatives, which sets what can be asked of it."""
 
     FIRST = enum.auto()  # nothing
+    FACE = enum.auto()  # a few Newton steps on the face of a prox, between first-order ones
     LIMITED = enum.auto()  # it can take Newton's step, and go on from a lower point
     DENSE = enum.auto()  # its model can take the whole Hessian too
+
+    @property
+    def is_first(self) -> bool:
+        return self in (Order.FIRST, Order.FACE)
 
 
 class Newton(NamedTuple):
@@ -114,7 +119,7 @@ class Rounding(NamedTuple):
 
     def is_small(self, newton: Newton, order: Order) -> jax.Array:
         """Whether a Newton step is a success at once."""
-        if order is Order.FIRST:
+        if order.is_first:
             return newton.within(self.first_order_aim)
         unseen = 2 * self.of_params if order is Order.DENSE else self.of_params + self.of_value
         return newton.within(self.aim) | newton.within(Newton(crude(self.eps), unseen))
@@ -122,7 +127,7 @@ class Rounding(NamedTuple):
     def is_adequate(self, newton: Newton, order: Order) -> jax.Array:
         """Whether it is one once the solve can get no further."""
         near = newton.within(Newton(2 * self.eps**0.25, self.slack))
-        if order is Order.FIRST:
+        if order.is_first:
             near |= newton.within(Newton(crude(self.eps), crude(self.eps) ** 2 * self.energy))
         # A loss that is bound for 0 has no digits of its own.
         near |= newton.ends(self.value) & newton.within(

@@ -109,7 +109,7 @@ def check(
     stalls = jnp.where(signs.stuck, record.stalls + 1, 0)
     spent = (newton.gain <= rounding.slack) | vanished
     status = first_match(
-        (found.lower & (order is not Order.FIRST), RUNNING),
+        (found.lower & (not order.is_first), RUNNING),
         (found.lower & signs.dips, Status.SADDLE.value),
         (unfinished, RUNNING),
         (found.tail & spent & settled, Status.PLATEAU.value),
@@ -164,14 +164,16 @@ def _read(
     # Values may be too coarse to show a long way's progress. A drift among minima is none.
     drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))
     stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))
-    near = curvature.definite & curvature.explains & (newton.move <= _NEAR) & (order is Order.DENSE)
+    near = curvature.definite & curvature.explains & (newton.move <= _NEAR)
+    near &= order in (Order.FACE, Order.DENSE)
+    takes_all = near & newton.ends(rounding.value) & ~stuck & (order is Order.DENSE)
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
     responds = steepest + curvature.stiffest
     dips = ~curvature.definite & ~record.dipped & dip_shows
     signs = _Signs(
-        small=rounding.is_small(newton, order) & ~(near & newton.ends(rounding.value) & ~stuck),
+        small=rounding.is_small(newton, order) & ~takes_all,
         adequate=adequate,
         near=near,
         nearer=nearer,

@@ -37,10 +37,8 @@ class Curvature(NamedTuple):
 
     @property
     def cancels(self) -> jax.Array:
-        """Whether the parameters' sizes cancel in the loss, so far that their rounding shows."""
-        rounding = self.rounding
-        flat = jnp.abs(self.radial) < VALUE_ULPS * rounding.eps * rounding.energy
-        return flat & (rounding.of_params > rounding.eps * rounding.value)
+        """Whether the parameters' sizes cancel in the loss."""
+        return jnp.abs(self.radial) < VALUE_ULPS * self.rounding.eps * self.rounding.energy
 
 
 def has_strayed(local: Local, stiffness: Tree, rounding: Rounding) -> jax.Array:

@@ -38,6 +38,7 @@ class _Factor(NamedTuple):
     flatness: jax.Array  # κ
     definite: jax.Array
     passes: jax.Array
+    products: jax.Array
     again: jax.Array
 
 
@@ -45,7 +46,7 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     """One pass: measures ``B = Zᵀ (H + κ diag(H)) Z``, and replaces ``Z`` by ``Z B^(-1/2)``."""
     directions, sizes, value = old.rows[:, :-1], local.sizes, jnp.abs(local.here.value)
     first, held = old.passes == 0, local.held
-    slopes, images = local.derivatives(jnp.where(held[None] & ~first, 0, directions))
+    slopes, images, products = local.derivatives(jnp.where(held[None] & ~first, 0, directions))
 
     # The first pass is along the axes, and so finds the diagonal.
     stiffness = jnp.where(first, jnp.abs(images * directions).sum(1), old.stiffness)
@@ -72,9 +73,8 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     again = ~resolved & (definite | thorough) & (old.passes + 1 < _MOST_PASSES)
     rows = product(inverse_root, rows)
     sums = energy, jnp.where(first, radial, old.radial), flatness
-    return _Factor(
-        rows, stiffness, jnp.where(held, 0, weights), *sums, definite, old.passes + 1, again
-    )
+    counts = old.passes + 1, old.products + products
+    return _Factor(rows, stiffness, jnp.where(held, 0, weights), *sums, definite, *counts, again)
 
 
 def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[jax.Array, ...]:
@@ -102,9 +102,8 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
     """Unless ``thorough``, an indefinite Hessian gives only that fact."""
     sizes, zero = local.sizes, jnp.zeros_like(local.here.value)
     axes = sizes[:, None] * jnp.eye(len(sizes), len(sizes) + 1, dtype=sizes.dtype)
-    first = _Factor(
-        axes, sizes, sizes, zero, zero, zero, wanted, jnp.zeros_like(wanted, jnp.int32), wanted
-    )
+    none = jnp.zeros_like(wanted, jnp.int32)
+    first = _Factor(axes, sizes, sizes, zero, zero, zero, wanted, none, none, wanted)
     refine = lambda factor: _refine(factor, local, thorough & factor.again)
     found = while_loop(lambda factor: factor.again, refine, first)
     rounding = Rounding(local.eps, jnp.abs(local.here.value), found.energy)
@@ -117,7 +116,10 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
     gain, flat_gain = jnp.stack([(slopes - along_flat) ** 2, slopes * along_flat]).sum(1) / 2
     # Unless their slope is more than rounding, the model keeps out of them: it takes them to be
     # as stiff as the diagonal.
-    unexplained = jnp.maximum(flat_gain - rounding.of_value, 0)
+    by_rounding = rounding.of_value
+    if local.gradient_error is not None:
+        by_rounding += jnp.sum((projected[:, :-1] * local.gradient_error[None]) ** 2) / 2
+    unexplained = jnp.maximum(flat_gain - by_rounding, 0)
     model = found.rows - jnp.where(unexplained > 0, 0, 1 - jnp.sqrt(found.flatness)) * projected
     factor, heading = model[:, :-1].T, -model[:, -1]
     strayed = has_strayed(local, found.stiffness, rounding)
@@ -138,7 +140,7 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
         strayed=strayed,
         flat=jnp.where(weak, way, flat),
         sloped=jnp.abs(local.here.grads) * sizes > found.stiffness,
-        products=found.passes * len(sizes),
+        products=found.products,
         factor=factor,
         heading=heading,
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner, norms
+from optax_adgd._numerics.norms import inner, norms, product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
@@ -22,18 +22,18 @@ from optax_adgd._rules import divide
 from optax_adgd._second_order.accuracy import crude
 from optax_adgd._second_order.hessian import Linear, by_differences, can_trace, on_face
 from optax_adgd._second_order.local import Local, evaluated
-from optax_adgd._second_order.products import Products
+from optax_adgd._second_order.products import Derivatives, Products
 from optax_adgd._staging import chunks
 
+_ULPS = 4  # of error in the output of a prox
+_AT_ONCE = 16  # products; more would be wasted on a small face
 
-def of_prox(
-    problem: Problem, chart: Chart, params: Tree, stepsize: Any, wanted: jax.Array
-) -> Local:
-    """At the cost of one evaluation. ``stepsize`` is the method's."""
+
+def of_prox(problem: Problem, chart: Chart, at: Point, t: jax.Array, wanted: jax.Array) -> Local:
+    """``at`` has the loss's own value and gradient, and ``t`` is the prox's ``stepsize``."""
+    params, value, grads = at
     prox, eps, wide = problem.prox, trees.epsilon(params), jax.tree.map(trees.widen, params)
     assert prox is not None
-    value, _, grads = problem.value_and_grad(params)
-    t = _stepsize(params, grads, stepsize)
     mapping = stationarity.gradient_mapping(prox, params, grads, t)
     pull = trees.subtract(mapping, grads)  # the penalty's subgradient
     here = Point(chart.position(params), value.astype(t.dtype), chart.gradient(mapping))
@@ -67,24 +67,30 @@ def of_prox(
 
         return hessian
 
-    def derivatives(directions: Tree) -> tuple[jax.Array, Tree]:
-        hessian = linearize()
-        both = lambda v: (inner(here.grads, v), hessian(v))
-        # A callback, in the loss or the prox, may refuse ``vmap``.
-        at_once = problem.cost.at_once if can_trace(jax.vmap(both), directions) else 1
-        return chunks.map_rows(both, directions, at_once)
-
     project = lambda v: chart.position(jacobian(in_callers_units(v)))
-    return Local(
-        here, chart, eps, sample, trees.zeros(here.params), project, linearize, derivatives
-    )
+
+    def derivatives(directions: Tree) -> Derivatives:
+        """A direction that leads straight off the face takes no product."""
+        hessian = linearize()
+        # A callback, in the loss or the prox, may refuse ``vmap``.
+        at_once = problem.cost.at_once if can_trace(jax.vmap(hessian), directions) else 1
+        each = jax.lax.map if at_once == 1 else lambda function, rows: jax.vmap(function)(rows)
+        on_it = each(lambda v: jnp.any(project(v) != 0), directions)
+        off_it = directions * (chart.units / t * chart.units)[None]
+        images = chunks.map_chosen(hessian, directions, on_it, off_it, min(at_once, _AT_ONCE))
+        return Derivatives(product(directions, here.grads), images, on_it.sum(dtype=jnp.int32))
+
+    # The mapping is a difference of two rounded points, over t.
+    error = chart.gradient(trees.combine((_ULPS * eps / t, wide)))
+    inward = trees.zeros(here.params)
+    return Local(here, chart, eps, sample, inward, project, linearize, derivatives, error)
 
 
-def _stepsize(params: Tree, grads: Tree, given: jax.Array) -> jax.Array:
+def stepsize(at: Point, given: Any) -> jax.Array:
     """A shorter step would be lost in the rounding of the point, and a longer round it away."""
-    params_norm, grad_norm = norms(params, grads)
+    params_norm, grad_norm = norms(at.params, at.grads)
     longest = divide(jnp.where(params_norm > 0, params_norm, 1), grad_norm)
-    shortest = jnp.where(grad_norm > 0, trees.epsilon(params) ** 0.5 * longest, 0)
+    shortest = jnp.where(grad_norm > 0, trees.epsilon(at.params) ** 0.5 * longest, 0)
     return representable(jnp.clip(given, shortest, longest))
 
 
@@ -93,6 +99,11 @@ def _jacobian(prox: Prox, problem: Problem, point: Tree, t: jax.Array, eps: floa
     exactly = None if derivative is None else functools.partial(derivative, prox, point, t)
     if exactly is None or not can_trace(exactly, point):
         return by_differences(lambda z: apply_prox(prox, z, t, point)[0], point, eps)
-    # A projection onto a ball, say, has a NaN derivative at its centre.
-    leaf = lambda change, v: jnp.where(jnp.isfinite(change), change, v)
+
+    def leaf(change: jax.Array, v: jax.Array) -> jax.Array:
+        # Where the prox only shifts an entry, the rounding of a derivative of 1 would pass for
+        # curvature. A projection onto a ball, say, has a NaN derivative at its centre.
+        differs = jnp.abs(change - v) > _ULPS * trees.epsilon(v) * jnp.abs(v)
+        return jnp.where(differs & jnp.isfinite(change), change, v)
+
     return lambda v: jax.tree.map(leaf, trees.cast_like(exactly(v), v), v)

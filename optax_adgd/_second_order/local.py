@@ -14,7 +14,7 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Chart
 from optax_adgd._second_order.accuracy import SINGLE_EPS
 from optax_adgd._second_order.hessian import Linear
-from optax_adgd._second_order.products import Products
+from optax_adgd._second_order.products import Derivatives, Products
 
 _VANISHED = 1e-6  # in float32, a minimum at exactly 0 is resolved to this share of the start
 
@@ -29,9 +29,8 @@ class Local(NamedTuple):
     inward: Tree  # 1 on a lower bound, and -1 on an upper one
     project: Linear  # onto the face
     linearize: Callable[[], Linear]  # the Hessian on the face, for products one after another
-    # For each of a stack of directions, the slope along it and its product with the Hessian.
-    # This one takes in the parameters that a bound holds.
-    derivatives: Callable[[Tree], tuple[jax.Array, Tree]]
+    derivatives: Callable[[Tree], Derivatives]  # these take in the parameters that a bound holds
+    gradient_error: Tree = None  # of each entry, of either sign, if that is a gradient mapping
 
     @property
     def origin(self) -> Tree:

@@ -1,7 +1,7 @@
 """Products with the Hessian of a problem's loss, in working coordinates."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,14 @@ from optax_adgd._second_order.hessian import Linear, by_differences, can_trace
 from optax_adgd._staging import chunks
 
 
+class Derivatives(NamedTuple):
+    """Along each of a stack of directions."""
+
+    slopes: jax.Array
+    images: Tree  # under the Hessian
+    products: Any  # that they took
+
+
 class Products:
     """At ``position``. A lane of a batch in which they are not ``wanted`` takes no rare branch."""
 
@@ -26,14 +34,15 @@ class Products:
         self._problem, self._chart, self._position = problem, chart, position
         self._like, self._wanted = like, wanted
 
-    def along_each(self, directions: Tree, grads: Tree) -> tuple[jax.Array, Tree]:
-        """The slopes along a stack of directions, and their products, a chunk at a time.
+    def along_each(self, directions: Tree, grads: Tree) -> Derivatives:
+        """A chunk at a time.
 
         An exact slope is by forward mode. Along a soft direction that rounds far less than the
         inner product with the gradient, whose entries may each see differently rounded residuals.
         """
         if not self._is_exact(jax.vmap(self._exactly), directions):
-            return jax.lax.map(lambda v: (inner(grads, v), self._roughly(v)), directions)
+            both = lambda v: (inner(grads, v), self._roughly(v))
+            return Derivatives(*jax.lax.map(both, directions), len(directions))
         in_chunks = lambda each, rows: chunks.map_rows(each, rows, self._problem.cost.at_once)
         both_ends = lambda function, steps: jax.vmap(function)(steps)
         roughly = lambda rows: in_chunks(lambda v: self._roughly(v, both_ends), rows)
@@ -41,7 +50,7 @@ class Products:
         # Forward mode can give NaN where reverse mode does not, as for ``abs`` at a complex 0.
         by_gradient = jax.vmap(lambda v: inner(grads, v))(directions)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, by_gradient)
-        return slopes, self._mended(images, roughly, directions)
+        return Derivatives(slopes, self._mended(images, roughly, directions), len(directions))
 
     def linearize(self) -> Linear:
         """For products one after another. What depends on the point alone is computed once."""

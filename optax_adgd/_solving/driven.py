@@ -27,6 +27,7 @@ from optax_adgd._solving.stopping import Motion, Progress
 _DENSE_REST, _DENSE_TAUS = 1e-4, 30
 _MEMORY_REST = 0.1  # of τ: this model must go all the way, and understates what is left
 _ROUND = 20  # steps, besides those that cost as much as the Hessian's products
+_PRODUCTS, _LARGE_PRODUCTS = 2, 4  # in the time of a step; with large data, they share its reading
 _LONG_ROUND = 200  # where only the units are looked at in between
 _DOUBT = 10  # idle steps, of the 20 that make a stall
 
@@ -44,7 +45,10 @@ class Driven:
         self._eps, self._size = trees.epsilon(like), flat.size(like)
         self.takes_hessian = self.is_dense and not flat.is_sharded(like)
         self.measures_early = self.takes_hessian and problem.cost.is_high
-        self.round_length = _ROUND + (self._size // 2 if self.takes_hessian else _ROUND)
+        products_a_step = _LARGE_PRODUCTS if problem.cost.is_high else _PRODUCTS
+        self.round_length = _ROUND + (
+            self._size // products_a_step if self.takes_hessian else _ROUND
+        )
         if not (problem.limits.checked or self.measures_early):
             self.round_length = _LONG_ROUND
         tau = digits(self._eps)

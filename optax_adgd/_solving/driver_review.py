@@ -74,7 +74,9 @@ def _measured(
     solve = solve._replace(products=solve.products + curvature.products)
 
     # From a huge start, the same numbers in the caller's units lose less to rounding.
+    rounding = curvature.rounding
     shrinks = thorough & round.has_huge_units & curvature.cancels
+    shrinks &= rounding.of_params > rounding.eps * rounding.value
     position = trees.where(shrinks, trees.divide_each(here.params, round.start.units), here.params)
     wrong_units = shrinks | round.chart.is_too_fine(curvature.sloped, local.here.grads, here.value)
     usable = wanted & ~wrong_units & (curvature.definite | thorough)

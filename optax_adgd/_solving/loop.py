@@ -38,7 +38,7 @@ def first_params(problem: Problem) -> Tree:
 def stepper_of(problem: Problem) -> Stepper:
     options = problem.quasi_newton()
     if options is None:
-        return Wrapped(problem)
+        return Wrapped(problem, problem.start.params)
     return Driven(problem, options, jax.tree.map(jnp.asarray, problem.start.params))
 
 
@@ -77,9 +77,8 @@ def step(problem: Problem, round: Round, carry: Carry) -> Carry:
     first_residual = restarts.initial_residual(problem, value, report.residual)
     first_residual = jnp.where(count == 0, first_residual, carry.initial_residual)
     non_finite = jnp.where(report.finite, 0, carry.non_finite + 1)
-    status = stopping.status(
-        report, seen, non_finite, (first_value, first_residual), problem.limits
-    )
+    ceiling = jnp.inf if problem.has_penalty else first_value
+    status = stopping.status(report, seen, non_finite, (ceiling, first_residual), problem.limits)
     accepted = jax.tree.map(
         lambda new, old: jnp.where(report.accepted | (count == 0), new, old),
         Reading(value, report.residual, aux),

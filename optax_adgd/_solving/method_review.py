@@ -1,22 +1,28 @@
-"""Between two rounds of any other method, which cannot use a Hessian.
+"""Between two rounds of any method but the quasi-Newton driver.
 
-A check that does not end the solve says how far the method's residual has yet to fall.
+A check that does not end the solve says how far the method's residual has yet to fall. The default
+method for a prox also takes Newton's steps on the face that it has settled on.
 """
 
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import ALWAYS_DENSE
-from optax_adgd._second_order import dense, face, krylov
+from optax_adgd._problem.status import AT_REST, RUNNING
+from optax_adgd._second_order import chord, dense, face, krylov
 from optax_adgd._second_order.accuracy import Newton, Order
-from optax_adgd._second_order.local import unconstrained
+from optax_adgd._second_order.chord import Chord
+from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.local import Local, unconstrained
 from optax_adgd._solving.solve_state import Solve, checked, only_if
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
 
 _LEAST_FALL, _MOST_FALL = 2.0, 1e4  # of the residual in a round
+_LENGTHENING = 4  # a round takes one more step for each so many before it
 
 
 def review(stepper: Wrapped, solve: Solve) -> Solve:
@@ -27,32 +33,74 @@ def review(stepper: Wrapped, solve: Solve) -> Solve:
 def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
     problem, round, state = stepper.problem, solve.round, solve.carry.state
     params, start = state.accepted, round.start
+    at_rest = wanted & (solve.carry.status == AT_REST)
     round = round._replace(plain=round.plain | start.is_outgrown(start.position(params)))
     if problem.prox is None:
         local = unconstrained(problem, round.chart, params, wanted)
     else:
-        local = face.of_prox(problem, round.chart, params, stepsize_of(state.method_state), wanted)
-    if flat.size(params) <= ALWAYS_DENSE and problem.suits_dense(params):
-        curvature = dense.measure(local, wanted, wanted)
+        here = Point(params, *problem.value_and_grad(params)[::2])
+        t = face.stepsize(here, stepsize_of(state.method_state))
+        local = face.of_prox(problem, round.chart, here, t, wanted)
+    if stepper.takes_newtons or (flat.size(params) <= ALWAYS_DENSE and problem.suits_dense(params)):
+        curvature = dense.measure(local, wanted, at_rest)
     else:
         curvature = krylov.measure(local, None, wanted)
     wrong_units = round.chart.is_too_fine(curvature.sloped, local.here.grads, local.here.value)
-
-    if problem.chooses_model and problem.prox is not None:
-        # From a huge start, the same numbers in the caller's units lose less to rounding.
-        shrinks = round.has_huge_units & curvature.cancels
-        shrunk = start.params(trees.divide_each(local.here.params, start.units), params)
-        shrunk = stationarity.feasible(problem.prox, shrunk)
-        state = state._replace(trial=trees.where(shrinks, shrunk, state.trial))
-        wrong_units |= shrinks
-    state = state._replace(progress=state.progress.afresh(wanted))
+    state = state._replace(progress=state.progress.afresh(at_rest))
     solve = solve.with_carry(state=state, evaluations=solve.carry.evaluations + 1)
-    solve, verdict = checked(problem, solve, local, curvature, Order.FIRST, wanted & ~wrong_units)
+    solve = solve._replace(round=round, products=solve.products + curvature.products)
+    if problem.chooses_model and problem.prox is not None:
+        shrinks = round.has_huge_units & curvature.cancels
+        solve, wrong_units = _shrunk(stepper, solve, shrinks), wrong_units | shrinks
 
-    fall = _fall(verdict.newton, curvature.rounding.first_order_aim)
+    usable = wanted & ~wrong_units
+    if stepper.takes_newtons:
+        spare = problem.limits.max_steps - solve.carry.evaluations
+        allowed = jnp.where(usable, spare, 0).astype(jnp.int32)
+        found = chord.solve(problem, local, curvature, here, t, allowed)
+        solve, newton = _go_on_from(stepper, solve, local, curvature, found, at_rest & usable)
+    else:
+        solve, verdict = checked(problem, solve, local, curvature, Order.FIRST, usable)
+        newton = verdict.newton
+
+    fall = _fall(newton, curvature.rounding.first_order_aim)
     tolerance = state.residual / (fall * representable(stepper.reference(state)))
-    round = round._replace(plain=round.plain | wrong_units, tolerance=tolerance)
-    return solve._replace(round=round, products=solve.products + curvature.products)
+    tolerance = jnp.where(at_rest, tolerance, round.tolerance)
+    round = solve.round._replace(plain=round.plain | wrong_units, tolerance=tolerance)
+    return solve._replace(round=round)
+
+
+def _shrunk(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
+    """Goes on from the same numbers in the caller's units, without the sizes of a huge start."""
+    state, start, prox = solve.carry.state, solve.round.start, stepper.problem.prox
+    assert prox is not None
+    position = trees.divide_each(start.position(state.accepted), start.units)
+    shrunk = stationarity.feasible(prox, start.params(position, state.accepted))
+    return solve.with_carry(state=state._replace(trial=trees.where(wanted, shrunk, state.trial)))
+
+
+def _go_on_from(
+    stepper: Wrapped,
+    solve: Solve,
+    local: Local,
+    curvature: Curvature,
+    found: Chord,
+    at_rest: jax.Array,
+) -> tuple[Solve, Newton]:
+    """The method goes on from the end of Newton's steps, and stops there if that is a minimum."""
+    problem, arrived = stepper.problem, found.arrived
+    solve = solve.with_carry(evaluations=solve.carry.evaluations + found.evaluations)
+    solve, verdict = checked(problem, solve, local, curvature, Order.FACE, at_rest | arrived)
+
+    state, count = solve.carry.state, solve.carry.evaluations
+    method_state = state.method_state.heading_for(found.end)
+    moved = state._replace(trial=found.end.params, method_state=method_state)
+    # On a tail the steps never arrive, and would only hide it from the next check.
+    adopted = (arrived | (found.moved & ~at_rest)) & (solve.carry.status == RUNNING)
+    solve = solve.with_carry(state=trees.where(adopted, moved, state))
+    end = count + stepper.round_length + count // _LENGTHENING
+    round = solve.round._replace(end=end, goal_end=jnp.where(arrived & verdict.near, count + 1, 0))
+    return solve._replace(round=round), verdict.newton
 
 
 def _fall(newton: Newton, aim: Newton) -> jax.Array:

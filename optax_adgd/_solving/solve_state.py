@@ -54,7 +54,7 @@ def checked(
     allowed = jnp.where(wanted, problem.limits.max_steps - carry.evaluations + 1, 0)
     verdict = check(local, found, record, order, allowed.astype(jnp.int32), carry.initial_value)
     status, near = jnp.where(wanted, verdict.status, RUNNING), wanted & verdict.near
-    if order is not Order.FIRST or problem.prox is None:  # otherwise the values lack the penalty
+    if not problem.has_penalty:
         above_start = local.here.value - carry.initial_value > found.rounding.slack
         refuted = above_start & (status == Status.CONVERGED.value)
         status, near = jnp.where(refuted, Status.PRECISION_LIMIT.value, status), near & ~above_start

@@ -8,18 +8,22 @@ import optax
 
 from optax_adgd._curvature.standing import ProximalStep, standings
 from optax_adgd._methods.bounds import Bounds
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import Difference, norms
+from optax_adgd._numerics.scalars import first_match
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.status import AT_REST, RUNNING, Status
+from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import chart_of
 from optax_adgd._second_order.accuracy import digits
 from optax_adgd._solving import stopping
 from optax_adgd._solving.stepper import Evaluation, Report, Round
 from optax_adgd._solving.stopping import Motion, Progress
 
+# The default method for a prox measures the Hessian after so many steps, and one more for each so
+# many parameters, as soon as its zeros have settled.
+_ROUND, _PARAMETERS_A_STEP = 5, 12
 _STEEP = 10.0  # a larger first residual does not loosen the first round's tolerance
 
 
@@ -42,8 +46,15 @@ def _proximal_step(method_state: Any) -> ProximalStep | None:
 
 
 class Wrapped:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: Tree) -> None:
         self.problem = problem
+        self.round_length = _ROUND + flat.size(like) // _PARAMETERS_A_STEP
+        self.takes_newtons = (
+            problem.limits.checked
+            and problem.chooses_model
+            and problem.prox is not None
+            and problem.suits_dense(like)
+        )
 
     def start(self, params: Tree) -> tuple[Round, State]:
         problem, dtype = self.problem, trees.scalar_dtype(params)
@@ -58,9 +69,10 @@ class Wrapped:
         state = State(
             params, params, restarts.resume(problem, fresh), residual, residual, none, progress
         )
-        # The tolerance is a share of the first residual, and the round has no other end.
+        # The tolerance is a share of the first residual.
         tolerance = jnp.array(digits(trees.epsilon(params)), dtype)
-        return Round(chart, Bounds(), jnp.array(False), jnp.int32(0), tolerance), state
+        end = jnp.int32(self.round_length)
+        return Round(chart, Bounds(), jnp.array(False), end, tolerance, None, 0 * end), state
 
     def trial(self, round: Round, state: State) -> Tree:
         return state.trial
@@ -115,7 +127,16 @@ class Wrapped:
         if self.problem.limits.checked:
             small = accepted & (residual <= round.tolerance * self.reference(new))
             ends, status = ends | (small & _nears_zero(residual, old.residual, motion)), AT_REST
-        return new, report._replace(status=jnp.where(ends, status, report.status))
+        status = jnp.where(ends, status, report.status)
+        if self.takes_newtons:
+            assert round.goal_end is not None
+            settled = accepted & _same_zeros(old.accepted, old.trial, following)
+            status = first_match(
+                (accepted & (seen.number < round.goal_end), Status.CONVERGED.value),
+                (settled & ~ends & (seen.number + 1 >= round.end), ROUND_OVER),
+                otherwise=status,
+            )
+        return new, report._replace(status=status)
 
     def _measure(self, state: State, seen: Evaluation) -> tuple[jax.Array, Motion]:
         slope, eps = seen.grads, trees.epsilon(state.trial)
@@ -128,6 +149,11 @@ class Wrapped:
             return estimate, motion
         floor = stationarity.rounding_floor(motion.params_norm, stepsize, eps)
         return jnp.where(first, state.first_residual, jnp.maximum(estimate, floor)), motion
+
+
+def _same_zeros(*points: Tree) -> jax.Array:
+    zeros = jnp.stack([flat.ravel(point) == 0 for point in points])
+    return jnp.all(zeros == zeros[:1])
 
 
 def _nears_zero(residual: jax.Array, before: jax.Array, motion: Motion) -> jax.Array:

@@ -44,3 +44,21 @@ def map_rows(
         return chunk(0)
     stacked = jax.lax.map(chunk, jnp.arange(chunks))
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], stacked)
+
+
+def map_chosen(
+    function: Callable[[jax.Array], jax.Array],
+    rows: jax.Array,
+    chosen: jax.Array,
+    otherwise: jax.Array,
+    size: int,
+) -> jax.Array:
+    """``function`` of the ``chosen`` rows, so many at a time. The others cost nothing."""
+    order, count, size = jnp.argsort(~chosen), chosen.sum(), min(size, len(rows))
+
+    def chunk(number: jax.Array, results: jax.Array) -> jax.Array:
+        indices = order[jnp.minimum(number * size + jnp.arange(size), count - 1)]
+        found = jax.vmap(function)(rows[indices]) if size > 1 else function(rows[indices[0]])[None]
+        return results.at[indices].set(found)
+
+    return jax.lax.fori_loop(0, -(-count // size), chunk, otherwise)

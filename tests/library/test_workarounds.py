@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks.twins import TWINS
-from optax_adgd._numerics import branches, norms, scalars, trees
+from optax_adgd._numerics import branches, norms, scalars, transposes, trees
 from tests.library.helpers import assert_identical
 
 INFO = np.finfo(np.float32)
@@ -102,6 +102,21 @@ def test_when(call, condition):
     state = np.tile(EXTREMES, 30)
     found = call(lambda c, state: branches.when(c, jnp.flip, state), condition, state)
     assert_identical(found, TWINS[branches.when](condition, jnp.flip, state))
+
+
+def test_folded():
+    def products(square, wide, v):
+        batched = jnp.einsum("ij,ij->i", square.T, square)
+        sums = batched, jnp.vdot(square.T, square), jnp.tensordot(square.T, square)
+        return wide.T @ v, v @ square.T, square.T @ v, wide.T @ square.T, square.T.T @ v, *sums
+
+    rng = np.random.default_rng(0)
+    inputs = [rng.integers(9, size=size).astype(np.float32) for size in [(70, 70), (70, 90), 70]]
+    jaxpr = jax.make_jaxpr(products)(*inputs).jaxpr
+    found = transposes.folded(jaxpr)
+    assert str(found) != str(jaxpr)
+    run = lambda jaxpr: jax.core.eval_jaxpr(jaxpr, [], *inputs)
+    assert_identical(run(found), run(TWINS[transposes.folded](jaxpr)))
 
 
 @each_form

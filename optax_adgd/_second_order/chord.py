@@ -1,0 +1,84 @@
+"""The chord method on the face of a prox: Newton's steps, all with one measured Hessian.
+
+A step replaces ``t G`` by ``Z Zᵀ G`` in the input of the prox, where ``G`` is the gradient mapping
+and ``Z Zᵀ`` the inverse Hessian. So every point is feasible, and a zero may yet leave the face.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._curvature.secant import Point
+from optax_adgd._curvature.standing import ProximalStep
+from optax_adgd._methods.operators import apply_prox
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.branches import while_loop
+from optax_adgd._numerics.norms import inner, largest, product
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import stationarity
+from optax_adgd._problem.problem import Problem
+from optax_adgd._second_order.accuracy import Newton
+from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.local import Local
+
+_CONTRACTION = 0.25  # of the promised gain in a step; with less, the Hessian no longer holds
+
+
+class Chord(NamedTuple):
+    end: ProximalStep
+    moved: jax.Array  # whether that is lower than the start
+    arrived: jax.Array  # whether the last step was small
+    evaluations: jax.Array
+
+
+class _Iterate(NamedTuple):
+    best: ProximalStep
+    value: jax.Array  # of the loss there
+    moved: jax.Array
+    trial: ProximalStep
+    newton: Newton  # the size of the step to that
+    evaluations: jax.Array
+    goes_on: jax.Array
+
+
+def solve(
+    problem: Problem, local: Local, found: Curvature, start: Point, t: jax.Array, allowed: jax.Array
+) -> Chord:
+    """From ``start``, in the caller's units, with at most ``allowed`` evaluations."""
+    prox, factor, aim = problem.prox, found.factor, found.rounding.first_order_aim
+    assert prox is not None and factor is not None
+
+    def newtons(params: Tree, grads: Tree) -> tuple[ProximalStep, Newton]:
+        wide = jax.tree.map(trees.widen, params)
+        mapping = stationarity.gradient_mapping(prox, params, grads, t)
+        heading = product(-local.chart.gradient(mapping), factor)
+        step = product(factor, heading)
+        pull = trees.subtract(mapping, grads)
+        point = trees.combine((1, wide), (t, pull), (1, local.chart.params(step, wide)))
+        size = Newton(largest(local.relative(step)), inner(heading, heading) / 2)
+        return ProximalStep(*apply_prox(prox, point, t, params)), size
+
+    def iterate(old: _Iterate) -> _Iterate:
+        value, _, grads = problem.value_and_grad(old.trial.params)
+        value, (trial, newton) = value.astype(t.dtype), newtons(old.trial.params, grads)
+        # A convex penalty rises by no more than its subgradient at the end says.
+        step, noise = trees.subtract(old.trial.params, old.best.params), found.rounding.noise
+        rise = value - old.value + inner(old.trial.subgradient, step)
+        contracts = newton.gain <= _CONTRACTION * old.newton.gain
+        better = jnp.isfinite(rise + newton.gain) & (rise <= jnp.where(contracts, noise, -noise))
+        count = old.evaluations + 1
+        goes_on = better & contracts & ~newton.within(aim) & (count < allowed)
+        new = _Iterate(old.trial, value, better, trial, newton, count, goes_on)
+        return trees.where(better, new, old)._replace(evaluations=count, goes_on=goes_on)
+
+    trial, newton = newtons(start.params, start.grads)
+    best, value = trial._replace(params=start.params), start.value.astype(t.dtype)
+    usable = (allowed > 0) & found.definite & found.explains
+    goes_on = usable & ~newton.within(aim)
+    first = _Iterate(best, value, allowed < allowed, trial, newton, 0 * allowed, goes_on)
+    last = while_loop(lambda state: state.goes_on, iterate, first)
+    arrived = usable & last.newton.within(aim)
+    # One more step is free, and brings the subgradient up to date.
+    end = trees.where(arrived, last.trial, last.best)
+    return Chord(end, last.moved | arrived, arrived, last.evaluations)
