@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, lasso_path
@@ -33,7 +34,7 @@ _MAX_STEPS = 20_000
 class Case(NamedTuple):
     name: str
     kind: str  # "lasso", "logistic" or "box"
-    features: np.ndarray
+    features: Any  # a NumPy or SciPy matrix
     targets: np.ndarray
     strengths: np.ndarray  # as shares of the least that makes the answer 0; a box's half-width
 
@@ -61,12 +62,10 @@ def _cases(directory: Path | None, quick: bool) -> Iterator[Case]:
     yield Case("lasso path, digits", "lasso", pixels / 16, 2.0 * (digits % 2) - 1, path)
     for name in ("mushrooms", "a9a"):
         _, sparse, labels = named.classification(name, directory)
-        yield Case(f"lasso, {name}", "lasso", sparse.toarray(), labels, one)
-        yield Case(f"L1 logistic, {name}", "logistic", sparse.toarray(), labels, one)
+        yield Case(f"lasso, {name}", "lasso", sparse, labels, one)
+        yield Case(f"L1 logistic, {name}", "logistic", sparse, labels, one)
         if name == "mushrooms":
-            yield Case(
-                f"bounded least squares, {name}", "box", sparse.toarray(), labels, np.array([0.1])
-            )
+            yield Case(f"bounded least squares, {name}", "box", sparse, labels, np.array([0.1]))
 
 
 def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, Callable[..., Any]]]:
@@ -114,11 +113,11 @@ def _jax_forms(kind: str, x0: jax.Array, is_path: bool) -> dict[str, dict[str, C
 def _scikit_learn(case: Case) -> list[Callable[..., np.ndarray]]:
     """Its forms: coordinate descent, and for a logistic path also SAGA, which can warm-start."""
 
-    def lasso(strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
+    def lasso(features: Any, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
         options = {"alphas": strengths, "tol": tolerance, "max_iter": 10**5}
-        return lasso_path(case.features, case.targets, **options)[1].T
+        return lasso_path(features, case.targets, **options)[1].T
 
-    def logistic(solver: str, strengths: np.ndarray, _: Any, tolerance: float) -> np.ndarray:
+    def logistic(solver: str, features: Any, strengths: Any, _: Any, tolerance: float) -> Any:
         model = LogisticRegression(
             l1_ratio=1,
             solver=solver,
@@ -129,25 +128,31 @@ def _scikit_learn(case: Case) -> list[Callable[..., np.ndarray]]:
             max_iter=10**4 if solver == "saga" else 100,
         )
         fits = (model.set_params(C=1 / (s * len(case.targets))) for s in strengths)
-        return np.array([fit.fit(case.features, case.targets).coef_[0].copy() for fit in fits])
+        return np.array([fit.fit(features, case.targets).coef_[0].copy() for fit in fits])
 
     solvers = ["liblinear", "saga"][: 1 + (len(case.strengths) > 1)]
     forms: dict[str, list[Any]] = {
         "lasso": [lasso],
         "logistic": [functools.partial(logistic, s) for s in solvers],
     }
-    return list(forms.get(case.kind, []))
+    matrices = [_dense(case.features)]
+    if scipy.sparse.issparse(case.features):
+        matrices.append(scipy.sparse.csr_array(matrices[0]))  # with the 32-bit indices of liblinear
+    return [functools.partial(form, m) for form in forms.get(case.kind, []) for m in matrices]
+
+
+def _dense(features: Any) -> np.ndarray:
+    return features.toarray() if scipy.sparse.issparse(features) else features
 
 
 def _measure(case: Case) -> list[Any]:
-    data, x0 = (
-        (jnp.asarray(case.features), jnp.asarray(case.targets)),
-        jnp.zeros(case.features.shape[1]),
-    )
+    convert: Any = oa.sparse if scipy.sparse.issparse(case.features) else jnp.asarray
+    converted = lambda: (convert(case.features), jnp.asarray(case.targets))
+    data, x0 = converted(), jnp.zeros(case.features.shape[1])
     gradient = lambda w: jax.grad(functools.partial(_loss, case.kind))(w, *data)
     strengths = case.strengths * (1 if case.kind == "box" else float(jnp.abs(gradient(x0)).max()))
     goal = _ACCURACY * float(jnp.linalg.norm(gradient(x0)))
-    t = len(case.targets) / np.linalg.norm(case.features, 2) ** 2
+    t = len(case.targets) / np.linalg.norm(_dense(case.features), 2) ** 2
     mapping = jax.vmap(
         lambda w, s: jnp.linalg.norm(w - _prox(case.kind, s)(w - t * gradient(w), t)) / t
     )
@@ -176,13 +181,17 @@ def _measure(case: Case) -> list[Any]:
     default = compiled(
         _jax_forms(case.kind, x0, False)["ours"]["warm starts"], strengths, data, None
     )[0]
-    checked = seconds(lambda strengths, data, _: default(strengths, data, None), np.zeros(1))
+    checked = seconds(lambda strengths, *_: default(strengths, converted(), None), np.zeros(1))
     return [*row, row[3] / row[1], sklearn, 1e3 * checked]
 
 
 def run(directory: Path | None, quick: bool) -> Result:
     rows = [_measure(case) for case in tqdm(list(_cases(directory, quick)))]
-    title = f"Speed-up on JAXopt: {geometric_mean(row[5] for row in rows):.1f} in geometric mean"
+    behind = geometric_mean(row[7] / row[6] for row in rows if row[6] != "not run")
+    title = (
+        f"In geometric mean, a speed-up of {geometric_mean(row[5] for row in rows):.1f} on JAXopt, "
+        f"and {behind:.1f} times scikit-learn's time with default tolerances"
+    )
     columns = [
         "problem",
         "our ms",

@@ -15,9 +15,9 @@ from optax_adgd._methods.operators import apply_prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.norms import inner, largest, product
-from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
+from optax_adgd._second_order import face
 from optax_adgd._second_order.accuracy import Newton
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.local import Local
@@ -43,13 +43,19 @@ class _Iterate(NamedTuple):
 
 
 def solve(
-    problem: Problem, local: Local, found: Curvature, start: Point, t: jax.Array, allowed: jax.Array
+    problem: Problem,
+    local: Local,
+    found: Curvature,
+    start: Point,
+    stepsize: jax.Array,
+    allowed: jax.Array,
 ) -> Chord:
     """From ``start``, in the caller's units, with at most ``allowed`` evaluations."""
     prox, factor, aim = problem.prox, found.factor, found.rounding.first_order_aim
     assert prox is not None and factor is not None
 
-    def newtons(params: Tree, grads: Tree) -> tuple[ProximalStep, Newton]:
+    def newtons(at: Point) -> tuple[ProximalStep, Newton]:
+        (params, _, grads), t = at, face.stepsize(at, stepsize)
         wide = jax.tree.map(trees.widen, params)
         mapping = stationarity.gradient_mapping(prox, params, grads, t)
         heading = product(-local.chart.gradient(mapping), factor)
@@ -61,7 +67,8 @@ def solve(
 
     def iterate(old: _Iterate) -> _Iterate:
         value, _, grads = problem.value_and_grad(old.trial.params)
-        value, (trial, newton) = value.astype(t.dtype), newtons(old.trial.params, grads)
+        value = value.astype(old.value.dtype)
+        trial, newton = newtons(Point(old.trial.params, value, grads))
         # A convex penalty rises by no more than its subgradient at the end says.
         step, noise = trees.subtract(old.trial.params, old.best.params), found.rounding.noise
         rise = value - old.value + inner(old.trial.subgradient, step)
@@ -72,8 +79,8 @@ def solve(
         new = _Iterate(old.trial, value, better, trial, newton, count, goes_on)
         return trees.where(better, new, old)._replace(evaluations=count, goes_on=goes_on)
 
-    trial, newton = newtons(start.params, start.grads)
-    best, value = trial._replace(params=start.params), start.value.astype(t.dtype)
+    trial, newton = newtons(start)
+    best, value = trial._replace(params=start.params), local.here.value
     usable = (allowed > 0) & found.definite & found.explains
     goes_on = usable & ~newton.within(aim)
     first = _Iterate(best, value, allowed < allowed, trial, newton, 0 * allowed, goes_on)

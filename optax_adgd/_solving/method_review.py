@@ -71,12 +71,13 @@ def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
 
 
 def _shrunk(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
-    """Goes on from the same numbers in the caller's units, without the sizes of a huge start."""
+    """Starts again from the same numbers in the caller's units, less the size of a huge start."""
     state, start, prox = solve.carry.state, solve.round.start, stepper.problem.prox
     assert prox is not None
     position = trees.divide_each(start.position(state.accepted), start.units)
     shrunk = stationarity.feasible(prox, start.params(position, state.accepted))
-    return solve.with_carry(state=state._replace(trial=trees.where(wanted, shrunk, state.trial)))
+    afresh = state._replace(trial=shrunk, method_state=stepper.problem.init(shrunk))
+    return solve.with_carry(state=trees.where(wanted, afresh, state))
 
 
 def _go_on_from(
@@ -99,7 +100,9 @@ def _go_on_from(
     adopted = (arrived | (found.moved & ~at_rest)) & (solve.carry.status == RUNNING)
     solve = solve.with_carry(state=trees.where(adopted, moved, state))
     end = count + stepper.round_length + count // _LENGTHENING
-    round = solve.round._replace(end=end, goal_end=jnp.where(arrived & verdict.near, count + 1, 0))
+    # From a huge start, what is left may be hidden by rounding, which only a check there sees.
+    ends = arrived & verdict.near & ~solve.round.has_huge_units
+    round = solve.round._replace(end=end, goal_end=jnp.where(ends, count + 1, 0))
     return solve._replace(round=round), verdict.newton
 
 

@@ -8,9 +8,11 @@ import pytest
 from experiments.benchmarks import (
     batched,
     classic,
+    convex,
     families,
     peers,
     proximal,
+    regressions,
     scaling,
     single,
     twins,
@@ -62,6 +64,25 @@ def test_a_batch_is_judged_by_its_gradients(bounded):
 def test_every_proximal_contender_reaches_the_common_accuracy():
     row = proximal._measure(next(proximal._cases(None, quick=True)))
     assert np.isfinite([row[1], row[3], row[6]]).all()
+
+
+@pytest.mark.parametrize("kind", regressions.LOSSES)
+def test_each_convex_peer_minimizes_our_loss(kind):
+    features, rng = regressions.text_like(200, 12, 4).features, np.random.default_rng(0)
+    targets = rng.choice([-1, 1] if kind == "logistic" else 3, 200)
+    problem = regressions.Regression(kind, "small", features, targets)
+    for fit in problem.peers().values():
+        w = fit(features, 1e-10)
+        value, slope = jax.value_and_grad(regressions.LOSSES[kind])(w, features.toarray(), targets)
+        assert value == pytest.approx(problem.value(w), rel=1e-12) and abs(slope).max() < 1e-6
+
+
+def test_a_convex_peer_competes_only_where_it_comes_close_enough():
+    problem = next(regressions.regressions(None, quick=True))
+    least = problem.value(problem.peers()["newton-cholesky"](problem.features, 1e-12))
+    found = convex.contenders(problem, least)
+    assert found and all(problem.value(solve()) <= least + 1e-8 for solve in found.values())
+    assert not convex.contenders(problem, least - 1e-6)
 
 
 def test_a_workaround_is_replaced_wherever_it_was_imported():
