@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_adgd._numerics.pieces import Pieces, cut
 from optax_adgd._numerics.sparse_formats import as_scipy
@@ -86,11 +85,11 @@ def sparse(matrix: Any) -> Sparse:
     if isinstance(matrix, Sparse):
         return matrix
     compressed = as_scipy(matrix)
-    tables = cut(compressed.tocsr()), cut(compressed.T.tocsr())
-    return Sparse(*on_device(tables), tuple(map(int, compressed.shape)))
+    by_rows, by_columns = on_device((cut(compressed.tocsr()), cut(compressed.T.tocsr())))
+    return Sparse(by_rows, by_columns, (int(matrix.shape[0]), int(matrix.shape[1])))
 
 
 def on_device(arrays: Any) -> Any:
-    """Even under ``jit``. The NumPy arrays may be shared, and so must be the caller's own."""
+    """Even under ``jit``. The result may share their memory, so nobody else may hold them."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(jax.tree.map(np.asarray, arrays))
+        return jax.device_put(arrays)

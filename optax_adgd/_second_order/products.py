@@ -41,8 +41,8 @@ class Products:
         inner product with the gradient, whose entries may each see differently rounded residuals.
         """
         if not self._is_exact(jax.vmap(self._exactly), directions):
-            both = lambda v: (inner(grads, v), self._roughly(v))
-            return Derivatives(*jax.lax.map(both, directions), len(directions))
+            slopes, images = jax.lax.map(lambda v: (inner(grads, v), self._roughly(v)), directions)
+            return Derivatives(slopes, images, len(directions))
         in_chunks = lambda each, rows: chunks.map_rows(each, rows, self._problem.cost.at_once)
         both_ends = lambda function, steps: jax.vmap(function)(steps)
         roughly = lambda rows: in_chunks(lambda v: self._roughly(v, both_ends), rows)

@@ -19,7 +19,7 @@ class Round(NamedTuple):
     end: jax.Array  # the evaluations after which the round is over at the latest
     tolerance: jax.Array  # the step, or the residual, under which the method is at rest
     # A check that finds a minimum near lets the driver end the solve: if its step is within
-    # this goal, before so many evaluations have been made.
+    # this goal, before so many evaluations have been made. A prox's method needs no goal.
     goal: Newton | None = None
     goal_end: jax.Array | None = None
 

@@ -66,7 +66,7 @@ def no_progress(dtype: Any) -> Progress:
 def status(
     report: Report, seen: Evaluation, non_finite: jax.Array, first: Any, limits: Limits
 ) -> jax.Array:
-    """``first`` is the first value and residual. ``non_finite`` counts evaluations in a row."""
+    """``first`` is the first objective, if known, and residual. ``non_finite`` counts in a row."""
     # Only the check can tell whether a value above the start's is mere rounding.
     above_start, initial = seen.value > first[0], first[1]
     doubtful = (report.status == Status.CONVERGED.value) & above_start

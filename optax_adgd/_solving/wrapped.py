@@ -1,4 +1,4 @@
-"""Stepping with any Optax transformation. Of its state, only the ``Standing`` is read."""
+"""Stepping with any Optax transformation. A step reads only the ``Standing`` of its state."""
 
 from typing import Any, NamedTuple
 
@@ -123,11 +123,11 @@ class Wrapped:
         # Once stalled, wait a little for a point that is not one of AdGD's spikes.
         overdue = new.progress.overdue(seen.number).astype(residual.dtype)
         calm = ~accepted | (residual <= new.progress.best_residual * (1 + overdue) ** 2)
-        ends, status = (overdue >= 0) & calm, Status.PRECISION_LIMIT.value
+        ends, ending = (overdue >= 0) & calm, Status.PRECISION_LIMIT.value
         if self.problem.limits.checked:
             small = accepted & (residual <= round.tolerance * self.reference(new))
-            ends, status = ends | (small & _nears_zero(residual, old.residual, motion)), AT_REST
-        status = jnp.where(ends, status, report.status)
+            ends, ending = ends | (small & _nears_zero(residual, old.residual, motion)), AT_REST
+        status = jnp.where(ends, ending, report.status)
         if self.takes_newtons:
             assert round.goal_end is not None
             settled = accepted & _same_zeros(old.accepted, old.trial, following)
