@@ -81,7 +81,8 @@ def _environment() -> dict[str, Any]:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     devices = [device.device_kind for device in jax.devices()]
-    return {"versions": versions, "devices": devices, "cores": os.cpu_count()}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {"versions": versions, "devices": devices, "cores": cores}
 
 
 @contextlib.contextmanager

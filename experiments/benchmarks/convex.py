@@ -1,7 +1,6 @@
 """Large convex solves against scikit-learn and glum, each called from Python on a user's matrix."""
 
 import functools
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -121,7 +120,4 @@ def run(directory: Path | None, quick: bool) -> Result:
             [_passes(*shape) for shape in shapes[: 1 if quick else None]],
         ),
     ]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return Result(
-        {"excess": _EXCESS, "cores": cores, "dtype": "float64", "quick": quick}, [], tables
-    )
+    return Result({"excess": _EXCESS, "dtype": "float64", "quick": quick}, [], tables)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adgd._numerics.sparse import Sparse
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import data
 
@@ -44,6 +45,11 @@ class Frame:
 
 def dissect(start: Tree) -> tuple[Frame, list[Any]]:
     """The frame, and the leaves, with every parameter as a floating-point array."""
+    if any(map(_is_sparse, jax.tree.leaves(start, is_leaf=_is_sparse))):
+        raise TypeError(
+            "`x0` holds a matrix from `sparse`, whose values cannot be optimised. Pass it in "
+            "`args`, or close over it."
+        )
     places: Any
     nodes, places = jax.tree.flatten(start, is_leaf=_is_variable)
     seen: dict[int, int] = {}
@@ -65,6 +71,10 @@ def dissect(start: Tree) -> tuple[Frame, list[Any]]:
 
 def _is_a(node: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(node, getattr(sys.modules[module], name, ()))
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)
 
 
 def _is_variable(node: Any) -> bool:

@@ -87,10 +87,8 @@ class Problem(NamedTuple):
     def priced(self, lanes: int = 1) -> "Problem":
         """With the cost of an evaluation, in a batch of so many ``lanes``."""
         traced = jax.make_jaxpr(self.oracle)(*rows.example((self.start.params, self.arrays))).jaxpr
-        fitting = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(traced)) // max(
-            bytes_written(traced), 1
-        )
-        cost = Cost(entries_touched(traced), max(fitting, 1))
+        budget = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(traced))
+        cost = Cost(entries_touched(traced), max(budget // max(bytes_written(traced), 1), 1))
         if lanes > 1:  # which already turn products with shared data into matrix products
             cost = cost._replace(at_once=1)
         elif cost.is_high:

@@ -161,6 +161,7 @@ def _read(
     adequate = rounding.is_adequate(newton, order)
     fell = has_fallen(here.value, record.value, local.eps)
     nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
+    nearer &= record.newton.move > 0
     # Values may be too coarse to show a long way's progress. A drift among minima is none.
     drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))
     stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))

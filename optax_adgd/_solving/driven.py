@@ -45,10 +45,8 @@ class Driven:
         self._eps, self._size = trees.epsilon(like), flat.size(like)
         self.takes_hessian = self.is_dense and not flat.is_sharded(like)
         self.measures_early = self.takes_hessian and problem.cost.is_high
-        products_a_step = _LARGE_PRODUCTS if problem.cost.is_high else _PRODUCTS
-        self.round_length = _ROUND + (
-            self._size // products_a_step if self.takes_hessian else _ROUND
-        )
+        hessian_cost = self._size // (_LARGE_PRODUCTS if problem.cost.is_high else _PRODUCTS)
+        self.round_length = _ROUND + (hessian_cost if self.takes_hessian else _ROUND)
         if not (problem.limits.checked or self.measures_early):
             self.round_length = _LONG_ROUND
         tau = digits(self._eps)

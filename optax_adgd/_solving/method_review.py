@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import ALWAYS_DENSE
@@ -16,7 +17,7 @@ from optax_adgd._problem.status import AT_REST, RUNNING
 from optax_adgd._second_order import chord, dense, face, krylov
 from optax_adgd._second_order.accuracy import Newton, Order
 from optax_adgd._second_order.chord import Chord
-from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.curvature import Curvature, way_here
 from optax_adgd._second_order.local import Local, unconstrained
 from optax_adgd._solving.solve_state import Solve, checked, only_if
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
@@ -45,6 +46,12 @@ def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
         curvature = dense.measure(local, wanted, at_rest)
     else:
         curvature = krylov.measure(local, None, wanted)
+    # One long step down a tail can end where every term of the gradient cancels exactly.
+    is_level, way = (
+        largest(trees.absolute(local.here.grads)) == 0,
+        way_here(local, curvature.strayed),
+    )
+    curvature = curvature._replace(flat=trees.where(is_level, way, curvature.flat))
     wrong_units = round.chart.is_too_fine(curvature.sloped, local.here.grads, local.here.value)
     state = state._replace(progress=state.progress.afresh(at_rest))
     solve = solve.with_carry(state=state, evaluations=solve.carry.evaluations + 1)

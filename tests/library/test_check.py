@@ -94,10 +94,8 @@ def test_explicit_tolerances_are_on_the_residual_alone():
 @pytest.mark.parametrize("prox", [None, oa.prox.l1(1e-6)])
 def test_a_gradient_method_does_not_claim_what_its_units_hide(prox):
     (features, targets), units = regression_data(columns=3), np.array([1e-4, 1, 1e4])
-    method = oa.adgd() if prox is None else None
-    sol = oa.minimize(
-        least_squares, np.ones(3) / units, (features * units, targets), method=method, prox=prox
-    )
+    method = oa.adgd() if prox is None else oa.adprox(prox, accelerate=True)
+    sol = oa.minimize(least_squares, np.ones(3) / units, (features * units, targets), method=method)
     least = np.linalg.lstsq(features, targets)[1][0] / len(targets) / 2
     assert sol.value > 1.1 * least and not sol.success
 

@@ -7,10 +7,10 @@ import scipy.sparse
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import optax_adgd as oa
-from experiments.benchmarks import generated
+from experiments.benchmarks import generated, no_minimum
 from experiments.benchmarks.generated import Convex
 from experiments.benchmarks.generated_calls import convex_loss, prox_of
-from tests.library.helpers import assert_close, least_squares, logistic
+from tests.library.helpers import assert_close, least_squares, logistic, regression_data
 
 lasso = jax.jit(
     lambda x0, data, strength, steps=10_000: oa.minimize(
@@ -66,6 +66,21 @@ def test_a_lasso_whose_answer_is_not_unique_is_a_success(double, error):
             sol = lasso(np.zeros(48), data, strength)
         assert sol.success, seed
         assert total(np.array(sol.params, float)) < total(by_scikit_learn(data, strength)) + error
+
+
+def test_a_lasso_in_raw_units_is_solved_in_float32():
+    (features, targets), units = regression_data(columns=3), np.array([1e-4, 1, 1e4])
+    sol = lasso(np.ones(3) / units, (features * units, targets), 1e-6)
+    assert sol.success
+    expected = by_scikit_learn((features * units, targets), 1e-6)
+    assert_close(sol.params * units, expected * units, 1e-3)  # 100 τ of each parameter's unit
+
+
+def test_a_gradient_that_cancels_to_zero_mostly_ends_the_solve_as_a_failure():
+    family, rng = no_minimum.FAMILIES["separable classes"], np.random.default_rng(0)
+    solve = jax.jit(lambda *drawn: oa.minimize(family.cancelling, *drawn, prox=oa.prox.l1(0.0)))
+    statuses = [solve(*family.draw(rng)).status for _ in range(60)]
+    assert statuses.count(oa.Status.MAX_STEPS) <= 3 and statuses.count(oa.Status.CONVERGED) <= 9
 
 
 def test_l1_logistic_regression_on_a_scipy_matrix(x64):

@@ -189,6 +189,7 @@ def test_it_solves_in_an_optax_loop_and_in_a_batch_as_scikit_learn_does():
         (lambda: np.ones(8) @ oa.sparse(MATRIX), ValueError, r"\(8,\) @ sparse \(12, 8\)"),
         (lambda: oa.sparse(MATRIX) @ np.float64(2), ValueError, r"array \(\)"),
         (lambda: oa.sparse(MATRIX) @ oa.sparse(MATRIX).T, TypeError, "only dense"),
+        (lambda: oa.minimize(sum, [1.0, oa.sparse(MATRIX)]), TypeError, "Pass it in `args`"),
     ],
 )
 def test_errors_name_their_cause(call, error, cause):
