@@ -64,8 +64,7 @@ def multiply(pieces: Pieces, right: jax.Array, height: int) -> jax.Array:
     """The matrix of so many rows, times the first axis of ``right``, in the dtype of that."""
     # Padding reads a zero, since 0 times an infinite entry would be NaN.
     padded = jnp.pad(right, [(0, 1)] + [(0, 0)] * (right.ndim - 1))
-    # Or XLA would compute ``right`` again for each entry, and slice constant pieces as it compiles.
-    pieces, padded = jax.tree.map(jax.lax.optimization_barrier, (pieces, padded))
+    padded = jax.lax.optimization_barrier(padded)  # or it might be computed again for each entry
 
     def term(slot: int) -> jax.Array:
         values = jax.lax.expand_dims(pieces.values[:, slot], range(1, right.ndim))

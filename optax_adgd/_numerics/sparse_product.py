@@ -32,6 +32,11 @@ def _compute(right: jax.Array, *arrays: jax.Array, height: int) -> jax.Array:
     return compute(right, Pieces(*arrays[:3]))
 
 
+def _compiled(right: jax.Array, *arrays: jax.Array, height: int) -> jax.Array:
+    """Tied to ``right``, the pieces are no constants, which XLA would slice up before a loop."""
+    return _compute(*jax.lax.optimization_barrier((right, *arrays[:3])), height=height)
+
+
 def _replicated(*types: Any) -> Any:
     meshes = [each.sharding.mesh for each in types]
     return jax.NamedSharding(next((mesh for mesh in meshes if not mesh.empty), meshes[0]), jax.P())
@@ -68,7 +73,7 @@ def _batched(inputs: Any, axes: Any, height: int) -> tuple[jax.Array, int]:
 
 _product.def_impl(_compute)
 _product.def_abstract_eval(_type)
-mlir.register_lowering(_product, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_compiled, multiple_results=False))
 ad.defjvp(_product, _along_right, _along_values, None, None, None, None, None)
 ad.primitive_transposes[_product] = _transposed
 batching.primitive_batchers[_product] = _batched

@@ -145,6 +145,13 @@ def test_second_derivatives_use_the_stored_transpose():
     assert "sparse_product" in text and "scatter" not in text
 
 
+def test_a_loop_keeps_no_second_copy_of_the_matrix():
+    fast = oa.sparse(sp.csr_array(np.ones((2000, 64))))
+    loop = lambda w, m: jax.lax.fori_loop(0, 5, lambda _, w: jnp.sin(m @ w) @ m, w)
+    memory = jax.jit(loop).lower(jnp.ones(64), fast).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < memory.argument_size_in_bytes / 5
+
+
 def test_similar_matrices_share_a_program():
     matrix, multiply = sp.csr_array(np.ones((1000, 16))), jax.jit(lambda m, w: m @ w)
     holed, w = matrix.multiply(np.arange(1000)[:, None] > 3).tocsr(), np.ones(16)
