@@ -19,6 +19,9 @@ class Standing(NamedTuple):
     noisy_steps: jax.Array | None = None  # see ``noise.Noise``
     rejections: jax.Array | None = None  # 0 if the point that it was last given was accepted
     proximal: ProximalStep | None = None
+    tally: jax.Array | None = None  # see ``tally.Tally``
+    steps: jax.Array | None = None  # that the tally covers
+    sensitivity: jax.Array | None = None  # 0 unless ``adapt`` has measured curvature
 
 
 @runtime_checkable

@@ -1,4 +1,4 @@
-"""AdGD's stepsize for the direction of any Optax optimizer."""
+"""A learning rate for the direction of any Optax optimizer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,17 +7,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_adgd._curvature import tally
 from optax_adgd._curvature.standing import Standing
-from optax_adgd._methods import direction, same_batch
+from optax_adgd._methods import direction, probe, same_batch, slope
 from optax_adgd._methods.base import Method, check_number, check_positive, static
-from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import count_entries, norms, size_terms, sums
+from optax_adgd._methods.same_batch import WARMUP
+from optax_adgd._numerics import branches, trees
+from optax_adgd._numerics.norms import count_entries, inner, norms, size_terms, sums, unit
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
-_FIRST_STEP = 1e-3  # of ‖x‖, or of 1 from 0
-_GROWTH, _EARLY_GROWTH = 1.05, 2.0  # of λ in a step; early, every step is measured
+_FIRST_STEP, _LONGEST_STEP = 1e-3, 0.1  # of ‖x‖, or of 1 from 0
+_UNSCHEDULED = 0.4  # about the best constant rate, over the best peak of a decaying one
+_GROWTH, _EARLY_GROWTH = 1.05, 2.0  # of λ in a step, by curvature alone; early, each measures it
+# The peak may pass the curvature's bound, since λ settles below it. Later that would cause bursts.
+_LEEWAY, _LEEWAY_STEPS = 2.0, 100
 
 
 class AdaptState(NamedTuple):
@@ -26,20 +31,24 @@ class AdaptState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     base: Any
     stepsize: jax.Array  # λ; 0 until the base has given a direction
-    sensitivity: jax.Array  # the mean over log time of ‖Δg‖ / (‖g‖ λ)
-    direction_size: jax.Array  # the root mean square of the base's update, when last measured
-    measured_at: jax.Array  # the steps made by then
+    sensitivity: jax.Array  # the mean over log time of ‖Δg‖ / (‖g‖ λ); 0 without ``grad_fn``
+    direction_size: (
+        jax.Array
+    )  # the largest root mean square of ``multiplier · u`` that λ allows for
+    measured_at: jax.Array  # a packed ``Tally``, under the name that checkpoints have for it
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
 
     def adgd_standing(self) -> Standing:
-        return Standing(self.stepsize)
+        return Standing(
+            self.stepsize, tally=self.measured_at, steps=self.count, sensitivity=self.sensitivity
+        )
 
 
-class _Probe(NamedTuple):
-    measured: jax.Array
-    sensitivity: jax.Array
-    stepsize: jax.Array  # of the step that was tried
-    direction_size: jax.Array
+class _Sizes(NamedTuple):
+    """Root mean squares."""
+
+    update: jax.Array  # of u
+    params: jax.Array  # or that of a unit vector, at 0; it is measured only with the slopes
 
 
 class Adapt(Method):
@@ -69,85 +78,128 @@ class Adapt(Method):
         )
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
-        batch, wide = same_batch.batch_of(self.name, extra), jax.tree.map(trees.widen, params)
-        # To the base, a batch that is not finite is one with no gradient.
-        finite = jnp.isfinite(sums(size_terms(grads), axis_name=self.axis_name)[0])
-        grads = trees.where(finite, grads, trees.zeros(grads, wide=True))
-        with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it
-            update, base = optax.with_extra_args_support(self.base).update(
-                grads, state.base, wide, **extra
-            )
+        batch, wide = same_batch.batch_if_given(self.name, extra), jax.tree.map(trees.widen, params)
+        if batch is None:
+            direction.check(self.base)
+        seen, zero = tally.unpack(state.measured_at), jnp.zeros_like(state.stepsize)
+        due = (seen.overshoots < slope.SEARCH) | state.refresh_due
+        finite, update, base, slopes = self._direction(grads, state.base, wide, due, extra)
+        multiplier = same_batch.multiplier_at(self.multiplier, state.count, zero)
+        sizes = self._sizes(update, wide, due)
 
-        zero = jnp.zeros_like(state.stepsize)
-        probe = batch.if_refreshing(
-            state.refresh_due,
-            self.refresh_every,
-            lambda: self._probe(batch, params, update, state.stepsize),
-            _Probe(jnp.array(False), zero, state.stepsize, state.direction_size),
+        # Following every overshoot would be short-sighted: it stops the noise, and the learning.
+        floor = cast(self.alpha, zero) * (1 if callable(self.multiplier) else _UNSCHEDULED)
+        searches = (state.stepsize > 0) & (multiplier * sizes.update > 0)
+        if batch is not None:
+            searches &= state.count >= WARMUP
+        slopes_seen = slopes._replace(behind=jnp.where(searches, slopes.behind, 0))
+        move = slope.respond(cast(seen.overshoots, zero), slopes_seen, floor)
+        informed = (seen.informed > 0) | (slopes_seen.behind != 0)
+        if batch is None:
+            new = self._by_slope(state, move, sizes._replace(update=multiplier * sizes.update))
+        else:
+            new = self._by_slope(state, move, sizes)
+            new = self._bounded(state, new, informed, sizes.update > 0, batch, params, update)
+
+        longest = new.stepsize * new.direction_size
+        lost = (longest > 0) & (longest < jnp.finfo(zero.dtype).eps * sizes.params)
+        seen = tally.Tally(
+            overshoots=move.overshoots,
+            growths=seen.growths + jnp.where(new.stepsize > state.stepsize, 1, -1),
+            skipped=seen.skipped + jnp.int32(~finite),
+            ascents=seen.ascents + jnp.int32((state.count < WARMUP) & (slopes.ahead > 0)),
+            informed=informed,
+            collapsed=jnp.where(due, lost, seen.collapsed > 0),
         )
-        state = self._adapt(state._replace(base=base), probe)
+        count = optax.safe_increment(state.count)
+        refresh_due = same_batch.is_due(count, self.refresh_every)
+        new = new._replace(count=count, base=base, measured_at=seen.packed, refresh_due=refresh_due)
 
-        rate = state.stepsize * same_batch.multiplier_at(self.multiplier, state.count, zero)
-        terms = [(jnp.where(finite, rate, 0), update)]
+        terms = [(jnp.where(finite, new.stepsize * multiplier, 0), update)]
         if self.weight_decay is not None:
             # The learning rate at which Adam would take steps of this size.
-            like_adam = terms[0][0] * state.direction_size / direction.ADAM_RMS
+            like_adam = terms[0][0] * sizes.update / direction.ADAM_RMS
             terms.append((-like_adam * cast(self.weight_decay, zero), wide))
-        count = optax.safe_increment(state.count)
-        state = state._replace(
-            count=count, refresh_due=same_batch.is_due(count, self.refresh_every)
-        )
-        return trees.cast_like(trees.combine(*terms), params), state
+        return trees.cast_like(trees.combine(*terms), params), new
 
-    def _probe(self, batch: same_batch.Batch, params: Tree, update: Tree, lam: jax.Array) -> _Probe:
-        """Compares this batch's gradient here and at least a whole step ahead."""
-        length, size = norms(update, params, axis_name=self.axis_name)
-        length = jnp.where(jnp.isfinite(length), length, 0)
-        lam = jnp.where((lam == 0) & (length > 0), self._first_stepsize(length, size), lam)
-        least = cast(self.min_distance, lam) * size / jnp.where(length > 0, length, jnp.inf)
-        ahead = trees.combine((1, params), (jnp.maximum(lam, least), update))
-        secant = batch.secant(params, trees.cast_like(ahead, params), self.axis_name)
+    def _direction(
+        self, grads: Tree, state: Any, params: Tree, due: jax.Array, extra: dict[str, Any]
+    ) -> tuple[jax.Array, Tree, Any, slope.Slopes]:
+        """Whether the gradient is finite, the base's update and state, and the slopes if due."""
+        size = sums(size_terms(grads), axis_name=self.axis_name)[0]
+        finite, zeros = jnp.isfinite(size), trees.zeros(grads, wide=True)
 
-        measured = secant.moved & (secant.grad_norm > 0)
-        distance, change, _, grad_norm = (jnp.where(measured, x, 1) for x in secant[1:])
-        sensitivity = representable(change / grad_norm * (length / distance))
-        entries = jnp.maximum(count_entries(update, self.axis_name), 1)
-        return _Probe(measured, sensitivity, lam, length / jnp.sqrt(entries))
+        def base_update(grads: Tree, params: Tree) -> tuple[Tree, Any]:
+            with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it
+                base = optax.with_extra_args_support(self.base)
+                return base.update(grads, state, params, **extra)
 
-    def _first_stepsize(self, length: jax.Array, size: jax.Array) -> jax.Array:
-        if self.init_stepsize is not None:
-            return representable(cast(self.init_stepsize, size))
-        return representable(_FIRST_STEP * jnp.where(size > 0, size, 1) / representable(length))
+        def slope_along(vector: Callable[[], Tree]) -> jax.Array:
+            gradient = lambda: unit(grads, jnp.where(finite, size, 0))  # or products underflow
+            measure = lambda: jnp.nan_to_num(inner(gradient(), vector(), self.axis_name))
+            return branches.if_any(due, measure, jnp.zeros_like(size))
 
-    def _adapt(self, state: AdaptState, probe: _Probe) -> AdaptState:
-        """Applies the rule to the mean sensitivity on every step, measured or not."""
-        old = state.sensitivity
-        measured_at = jnp.where(probe.measured, state.count + 1, state.measured_at)
-        share = _share_of_log_time(cast(measured_at, old), cast(state.measured_at, old))
-        share = jnp.where(probe.measured, share, 0)
-        mean = (1 - share) * old + share * probe.sensitivity
+        # With parameters of 0, weight decay does not pass for momentum.
+        behind = slope_along(lambda: base_update(trees.zeros(zeros), trees.zeros(params))[0])
+        # To the base, a batch that is not finite is one with no gradient.
+        update, new = base_update(trees.where(branches.after(behind, finite), grads, zeros), params)
+        return finite, update, new, slope.Slopes(behind, slope_along(lambda: update))
 
-        alpha = cast(self.alpha, old)
-        if self.anneal_steps is not None:
-            alpha /= jnp.sqrt(1 + cast(state.count, old) / cast(self.anneal_steps, old))
-        growth = jnp.where(state.count < same_batch.WARMUP, _EARLY_GROWTH, _GROWTH)
-        grows = (state.stepsize > 0) & (probe.direction_size > 0)
-        grown = jnp.where(grows, representable(cast(growth, old) * probe.stepsize), probe.stepsize)
+    def _sizes(self, update: Tree, params: Tree, due: jax.Array) -> _Sizes:
+        norm = lambda tree: jnp.nan_to_num(norms(tree, axis_name=self.axis_name)[0], posinf=0)
+        root = jnp.sqrt(jnp.maximum(count_entries(update, self.axis_name), 1))
+        length = norm(update)
+        size = branches.if_any(due, lambda: norm(params), jnp.zeros_like(length))
+        return _Sizes(length / root, jnp.where(size > 0, size, 1) / root)
+
+    def _by_slope(self, state: AdaptState, move: slope.Move, sizes: _Sizes) -> AdaptState:
+        lam, size = state.stepsize, sizes.update
+        growth = jnp.clip(divide(_LONGEST_STEP * sizes.params, lam * size), 1, move.growth)
+        annealing = self._annealing(state.count, lam) / self._annealing(state.count - 1, lam)
+        # Only a slope may lengthen the steps. A warm-up or a burst of the base's is divided out.
+        cut = jnp.minimum(divide(state.direction_size, size), 1)
+        changed = representable(lam * growth * move.change * annealing * cut)
         return state._replace(
-            stepsize=jnp.minimum(grown, divide(alpha, mean)),
-            sensitivity=mean,
-            direction_size=probe.direction_size,
-            measured_at=measured_at,
+            stepsize=jnp.where(lam > 0, changed, self._first_stepsize(sizes.params, size)),
+            direction_size=jnp.maximum(state.direction_size / growth, size),
         )
 
+    def _bounded(
+        self,
+        old: AdaptState,
+        new: AdaptState,
+        has_slopes: jax.Array,
+        has_direction: jax.Array,
+        batch: same_batch.Batch,
+        params: Tree,
+        update: Tree,
+    ) -> AdaptState:
+        """Bounds the new λ by curvature, which also sets it until there are slopes to go by."""
+        started = old.stepsize > 0
+        lam = jnp.where(started, old.stepsize, new.stepsize)
+        found = batch.if_refreshing(
+            old.refresh_due,
+            self.refresh_every,
+            lambda: probe.measure(batch, params, update, lam, self.min_distance, self.axis_name),
+            probe.Probe(jnp.array(False), jnp.zeros_like(lam)),
+        )
+        mean = probe.averaged(old.sensitivity, found, old.count, self.refresh_every)
+        bound = divide(cast(self.alpha, lam) * self._annealing(old.count, lam), mean)
+        growth = cast(jnp.where(old.count < WARMUP, _EARLY_GROWTH, _GROWTH), lam)
+        grown = jnp.where(started & has_direction, representable(growth * lam), lam)
+        bound *= cast(jnp.where(has_slopes & (old.count < _LEEWAY_STEPS), _LEEWAY, 1), lam)
+        stepsize = jnp.minimum(jnp.where(has_slopes, new.stepsize, grown), bound)
+        return new._replace(stepsize=stepsize, sensitivity=mean)
 
-def _share_of_log_time(now: jax.Array, before: jax.Array) -> jax.Array:
-    """The weight of the steps since ``before``, if each tenfold stretch of the run counts alike.
+    def _first_stepsize(self, params_size: jax.Array, size: jax.Array) -> jax.Array:
+        relative = _FIRST_STEP * params_size / representable(size)
+        first = relative if self.init_stepsize is None else cast(self.init_stepsize, size)
+        return jnp.where(size > 0, representable(first), 0)
 
-    Long steps flatten the loss. In a plain mean over time they would so lengthen themselves.
-    """
-    elapsed = jnp.log1p((now - before) / (before + same_batch.WARMUP))
-    return elapsed / jnp.log1p(jnp.maximum(now, 1) / same_batch.WARMUP)
+    def _annealing(self, count: jax.Array, like: jax.Array) -> jax.Array:
+        if self.anneal_steps is None:
+            return jnp.ones_like(like)
+        return jax.lax.rsqrt(1 + cast(jnp.maximum(count, 0), like) / cast(self.anneal_steps, like))
 
 
 def adapt(
@@ -164,45 +216,41 @@ def adapt(
 ) -> optax.GradientTransformationExtraArgs:
     r"""Any Optax optimizer with no learning rate, for minibatches. A heuristic: no proof.
 
-    For a gradient step, AdGD's ``λ = α / L`` says that a step changes the gradient by α of its
-    norm. That form suits any direction ``u``:
+    It takes the step ``multiplier · λ · u``, where ``u`` is the update of ``base``, and finds λ
+    from the slope of each new batch along the last step. λ starts small. It grows while that
+    slope is still downhill, and shrinks when it is uphill, but not below a share of its peak.
+    That share is α if ``multiplier`` is a schedule, and 0.4 α if it is a number. Besides, λ
+    falls as :math:`1 / \sqrt{1 + k / K}` with the step k.
 
-    .. math::
-        S_k &= \frac{\|\nabla f_\xi(x_k + \lambda u_k) - \nabla f_\xi(x_k)\|}
-            {\lambda \|\nabla f_\xi(x_k)\|} \\
-        \lambda_k &= \min\Big\{1.05\, \lambda_{k-1}, \frac{\alpha}{\bar S_k \sqrt{1 + k/K}}\Big\} \\
-        x_{k+1} &= x_k + \text{multiplier} \cdot \lambda_k u_k
-
-    Both gradients are of one batch ξ. :math:`\bar S_k` is the mean of S so far, in which
-    step j has a weight of about 1 / (j + 10).
-
-    ``update`` takes the extra arguments of :func:`adsgd`, and hands them all on to ``base``. A
-    batch whose gradient is not finite is skipped.
+    The plain ``update(grads, state, params)`` is enough. Given the ``grad_fn`` of :func:`adsgd`,
+    it also measures curvature as AdGD does, and keeps λ under a bound from that. All extra
+    arguments go on to ``base``. A batch whose gradient is not finite is skipped.
 
     Args:
-        base: gives ``u``, at any constant learning rate, as ``optax.adam(1.0)`` does. By
-            default, Muon on hidden matrices and Adam on embeddings, biases and narrow layers.
-        multiplier: a number or an Optax schedule that scales the step, but not λ. A schedule
-            belongs here: in ``base``, the rule would undo it.
+        base: gives ``u``, as ``optax.adam(1.0)`` does. It needs momentum, unless ``grad_fn`` is
+            passed. The size of its learning rate does not matter. By default it is Muon on
+            hidden matrices, and Adam on embeddings, biases and narrow layers.
+        multiplier: an Optax schedule or a number that scales the step. Pass a decay here if
+            you know the length of the run. The search for λ undoes a warm-up or a constant.
         weight_decay: decoupled, and in AdamW's units: each step shrinks all parameters by
             ``weight_decay`` times the rate at which Adam would take steps of that size.
-        alpha: α.
+        alpha: α. A smaller one lets the rate settle lower.
         anneal_steps: K. From about this step on, λ falls as 1 / √k, to average out the
             noise. ``None`` turns that off.
-        min_distance: a step shorter than ``min_distance * ‖x‖`` is extended to that length to
-            measure S. Over a shorter one, ReLU's kinks pass for curvature.
-        refresh_every: steps between calls of ``grad_fn``, after the first ten.
+        min_distance: with ``grad_fn``, curvature is measured over at least
+            ``min_distance * ‖x‖``. Over a shorter distance, ReLU's kinks pass for curvature.
+        refresh_every: steps between measurements of the slope once λ has settled, and between
+            calls of ``grad_fn`` after the first ten.
         init_stepsize: λ₀. By default the first step is a thousandth of ``‖x‖``.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, optax_adgd as oa
         >>> loss = lambda w, x: jnp.mean((x @ w - x.sum(1)) ** 2)
-        >>> optimizer, w = oa.adapt(optax.adam(1.0)), jnp.zeros(2)
+        >>> optimizer, w = optax.chain(optax.clip_by_global_norm(1.0), oa.adapt()), jnp.zeros(2)
         >>> @jax.jit
         ... def step(w, state, batch):
-        ...     grad_fn = lambda p: jax.grad(loss)(p, batch)
-        ...     updates, state = optimizer.update(grad_fn(w), state, w, grad_fn=grad_fn)
+        ...     updates, state = optimizer.update(jax.grad(loss)(w, batch), state, w)
         ...     return optax.apply_updates(w, updates), state
         >>> state = optimizer.init(w)
         >>> for batch in jax.random.normal(jax.random.key(0), (300, 16, 2)):

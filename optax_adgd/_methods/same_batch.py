@@ -65,6 +65,12 @@ def batch_of(name: str, extra: dict[str, Any]) -> Batch:
     return batch
 
 
+def batch_if_given(name: str, extra: dict[str, Any]) -> Batch | None:
+    """``None`` in a loop that knows nothing of ``grad_fn``."""
+    given = extra.get("grad_fn") is not None or extra.get("refresh") is not None
+    return batch_of(name, extra) if given else None
+
+
 def check_settings(refresh_every: Any, weight_decay: Any, multiplier: Any) -> None:
     whole = lambda n: n >= 1 and n == int(n)
     check_number("refresh_every", refresh_every, whole, "a whole number ≥ 1")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from optax_adgd._numerics.scalars import packing
 
@@ -19,6 +20,31 @@ def while_loop(goes_on: Callable[[T], jax.Array], body: Callable[[T], T], first:
         pack(first),
     )
     return unpack(last)
+
+
+def if_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """``lax.cond``, which under ``vmap`` skips ``compute`` if no lane needs it.
+
+    Unlike :func:`when`, it can be differentiated in reverse.
+    """
+    found = jax.lax.cond(_in_any_lane(condition), compute, lambda: otherwise)
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), found, otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+_in_any_lane.def_vmap(lambda size, batched, lanes: (_in_any_lane(lanes.any()), False))
+
+
+def after(number: jax.Array, flag: jax.Array) -> jax.Array:
+    """``flag``, not before ``number`` is known, which must not be NaN.
+
+    XLA may then overwrite what ``number`` was computed from. Otherwise it copies that first.
+    """
+    return flag & (number == number)
 
 
 def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:

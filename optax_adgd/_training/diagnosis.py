@@ -1,24 +1,45 @@
 """Recognising, from the optimizer state alone, that training has stopped or been misled."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from optax_adgd._curvature import noise
-from optax_adgd._curvature.standing import standings
+from optax_adgd._curvature import noise, tally
+from optax_adgd._curvature.standing import Standing, standings
+from optax_adgd._methods import direction
+from optax_adgd._methods.same_batch import WARMUP
+
+_UPHILL_STEPS = 8  # of the first ten; momentum alone carries fewer uphill
+_RUNAWAY_STEPS = 200  # in which λ grows at least ten thousandfold
 
 _ADVICE = (
     "The gradient kept changing while the parameters did not, as happens on minibatches, with "
     "dropout or any other noise. Use `optax_adgd.adapt` or `optax_adgd.adsgd` for those."
+)
+_SKIPPED = (
+    "`adapt` has skipped {} of {} batches, because their gradient was NaN or infinite. That can "
+    "happen while the loss is finite, as with `jnp.linalg.norm` or `jnp.sqrt` at 0. "
+    "`jax.debug_nans()` finds the operation."
+)
+_RUNAWAY = (
+    "The rate of `adapt` has run away: it has been growing for {} steps or more. The loss may "
+    "have no minimum, or the gradient the wrong sign."
+)
+_COLLAPSED = (
+    "The rate of `adapt` has collapsed: its steps are lost in the rounding of the parameters. "
+    "Look for one enormous gradient, and check `init_stepsize`, `anneal_steps` and `grad_fn`. "
+    "A new `init` from these parameters searches for a rate again."
 )
 
 
 def diagnose(state: Any) -> str | None:
     """Returns what has gone wrong in an optimizer state, or ``None`` if nothing has.
 
-    It recognises a full-batch method that is being fed minibatch gradients: the gradient
-    keeps changing while the parameters stand still, which a fixed loss cannot do, not even
-    at its minimum. Call it outside ``jit``, for example once an epoch.
+    For ``adapt``, it reports skipped batches, a rate that has run away or collapsed, and a base
+    that points uphill or lacks momentum. For a full-batch method, it recognises minibatch
+    gradients: they keep changing while the parameters stand still, which a fixed loss cannot
+    do, not even at its minimum. Call it outside ``jit``, for example once an epoch.
 
     Args:
         state: the state of any Optax chain that contains one of this package's methods,
@@ -29,20 +50,48 @@ def diagnose(state: Any) -> str | None:
         >>> print(oa.diagnose(oa.adgd().init(jnp.zeros(2))))
         None
     """
-    found, read = standings(state), lambda leaf: np.asarray(leaf[...])  # NNX wraps its leaves
-    stepsizes = [read(standing.stepsize) for standing in found]
-    if not stepsizes:
+    found = standings(state)
+    if not found:
         raise ValueError(
             "`state` holds no state of an optax_adgd method. Pass the optimizer state."
         )
-    heard = [noise.unpack(read(s.noisy_steps)) for s in found if s.noisy_steps is not None]
-    if any(np.any(known.phase != noise.LISTENING) for known in heard):
-        return f"`adgd` has changed to its fallback for noisy gradients, which is slow. {_ADVICE}"
-    if any(np.any(known.evidence >= noise.CERTAIN) for known in heard):
-        return f"Training has stopped, because the stepsize has collapsed. {_ADVICE}"
-    if any(np.any((s > 0) & (s <= np.finfo(s.dtype).tiny)) for s in stepsizes):
-        return (
+    faults = (fault for standing in found for fault in _faults(standing))
+    return " ".join(dict.fromkeys(faults)) or None
+
+
+def _read(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf[...])  # NNX wraps its leaves
+
+
+def _faults(standing: Standing) -> Iterator[str]:
+    if standing.tally is not None:
+        yield from _faults_of_adapt(standing)
+        return
+    stepsize = _read(standing.stepsize)
+    known = noise.unpack(0 if standing.noisy_steps is None else _read(standing.noisy_steps))
+    if np.any(known.phase != noise.LISTENING):
+        yield f"`adgd` has changed to its fallback for noisy gradients, which is slow. {_ADVICE}"
+    elif np.any(known.evidence >= noise.CERTAIN):
+        yield f"Training has stopped, because the stepsize has collapsed. {_ADVICE}"
+    elif np.any((stepsize > 0) & (stepsize <= np.finfo(stepsize.dtype).tiny)):
+        yield (
             "Training has stopped: the stepsize is the smallest number there is, because the "
             "gradient or the loss keeps being NaN or infinite. Check the data and the loss."
         )
-    return None
+
+
+def _faults_of_adapt(standing: Standing) -> Iterator[str]:
+    seen, steps = tally.unpack(_read(standing.tally)), _read(standing.steps)
+    if skipped := int(np.max(seen.skipped)):
+        yield _SKIPPED.format(
+            "at least " * (skipped == tally.MOST.skipped) + str(skipped), steps.max()
+        )
+    blind = (seen.informed == 0) & (_read(standing.sensitivity) == 0)
+    if np.any(seen.ascents >= _UPHILL_STEPS):
+        yield direction.UPHILL
+    elif np.any(seen.growths >= _RUNAWAY_STEPS):
+        yield _RUNAWAY.format(_RUNAWAY_STEPS)
+    elif np.any(seen.collapsed):
+        yield _COLLAPSED
+    elif np.any(blind & (_read(standing.stepsize) > 0) & (steps > WARMUP)):
+        yield direction.NO_MOMENTUM

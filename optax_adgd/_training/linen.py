@@ -15,9 +15,9 @@ _OVERWRITTEN = "_overwrite_with_gradient"  # beside it, the optimizer sees only 
 def apply_gradients(state: TrainState, *, grads: Any, **extra_args: Any) -> TrainState:
     """``state.apply_gradients(grads=grads)``, with ``extra_args`` sent to the optimizer.
 
-    ``adapt`` and ``adsgd`` need ``grad_fn=``, and ``adqn`` needs ``value=``. Linen's own method
-    would take those for fields of the state. Set real fields, ``batch_stats`` for example, with
-    ``.replace`` on the result.
+    ``adsgd`` needs ``grad_fn=``, ``adapt`` can use it, and ``adqn`` needs ``value=``. Linen's own
+    method would take those for fields of the state. Set real fields, ``batch_stats`` for
+    example, with ``.replace`` on the result.
     """
     original: Any = state
     if isinstance(grads, Mapping) and _OVERWRITTEN in grads:

@@ -96,6 +96,32 @@ def test_shard_map_with_split_parameters(name):
     assert_close(train(start()), on_one_device(name, start()), 1e-6)
 
 
+@pytest.mark.parametrize("how", [AxisType.Auto, AxisType.Explicit, "shard_map"])
+def test_adapt_with_split_parameters_and_no_grad_fn(how):
+    def train(params, axis_name=None):
+        optimizer = oa.adapt(axis_name=axis_name)
+        total = (lambda x: jax.lax.psum(x, axis_name)) if axis_name else lambda x: x
+
+        def step(_, run):
+            updates, state = optimizer.update(jax.grad(loss)(run[0], total), run[1], run[0])
+            return optax.apply_updates(run[0], updates), state
+
+        return jax.lax.fori_loop(0, 60, step, (params, optimizer.init(params)))[0]
+
+    expected, mesh = train(start()), mesh_of(AxisType.Auto if how == "shard_map" else how)
+    assert loss(expected) < 48.5  # from 134, with a minimum of 48
+    params = jax.device_put(start(), {k: NamedSharding(mesh, s) for k, s in SPECS.items()})
+    if how == "shard_map":
+        split = jax.shard_map(
+            lambda p: train(p, "d"), mesh=mesh, in_specs=(SPECS,), out_specs=SPECS
+        )
+        found = jax.jit(split)(params)
+    else:
+        with jax.set_mesh(mesh if how == AxisType.Explicit else None):
+            found = jax.jit(train)(params)
+    assert_close(found, expected, 1e-6)
+
+
 def test_pmap_with_split_parameters(name):
     optimizer, weights = build(name, axis_name="d"), start()["w"]
     local = lambda w: jnp.sum(jnp.cosh(w - 0.3))

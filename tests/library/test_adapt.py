@@ -1,4 +1,4 @@
-"""AdGD's stepsize for another optimizer's direction."""
+"""The rule of ``adapt``, and its default direction."""
 
 import equinox as eqx
 import jax
@@ -12,44 +12,119 @@ from numpy.linalg import norm
 from sklearn.datasets import load_digits
 
 import optax_adgd as oa
+from optax_adgd._curvature import tally
 from optax_adgd._methods import direction
 from tests.library.helpers import assert_close, make_step
 from tests.library.test_adsgd import BATCHES, FEATURES, TARGETS, X0, batch_gradient, run
 
 
-def by_hand(steps, multiplier, decay):
-    """The docstring's formula, for the direction of SGD with momentum."""
+def by_hand(steps, momentum, multiplier, scheduled, grad_fn):
+    """The rule as docs/networks.md states it, for SGD with α = 0.4, K = 30 and a decay of 0.1."""
     gradient = lambda w, rows: FEATURES[rows].T @ (FEATURES[rows] @ w - TARGETS[rows]) / len(rows)
-    ws, velocity, seen = [X0], 0, []
+    depth = np.log(0.4 if scheduled else 0.4 * 0.4) / np.log(1 / 1.1)
+    ws, velocity, seen, overshoots, has_slopes = [X0], np.zeros(8), [], 0, False
     for k, rows in enumerate(BATCHES[:steps, 0]):
-        w, g = ws[-1], gradient(ws[-1], rows)
-        velocity = 0.5 * velocity + g
+        w, g, coasting = ws[-1], gradient(ws[-1], rows), momentum * velocity
+        velocity = coasting + g
+        length = norm(velocity) * (1 if grad_fn else multiplier(k))
+        due = k < 10 or k % 20 == 0
         if k == 0:
-            lam = 1e-3 * norm(w) / norm(velocity)
-        if k < 10 or k % 20 == 0:
-            tried = max(lam, 0.02 * norm(w) / norm(velocity))
-            change = norm(gradient(w - tried * velocity, rows) - g)
-            seen += [change / (tried * norm(g))] * (k + 1 - len(seen))
-            size = norm(velocity) / len(w) ** 0.5
-        mean = np.average(seen, weights=np.diff(np.log(10 + np.arange(len(seen) + 1))))
-        bound = 0.4 / (mean * np.sqrt(1 + k / 30))
-        lam = min(lam * (1 if k == 0 else 2 if k < 10 else 1.05), bound)
-        ws.append(w - multiplier(k) * lam * (velocity + decay * size / 0.2 * w))
+            lam = by_slope = 1e-3 * norm(w) / length
+            allowed = length
+        else:
+            looks = (overshoots < 8 or due) and (k >= 10 or not grad_fn)
+            vote = -np.sign(g @ coasting) * looks
+            has_slopes |= vote != 0
+            before, growth = overshoots, 1
+            overshoots = min(overshoots + vote, int(depth) + 8)
+            if overshoots < 0:
+                overshoots, left = 0, np.clip(g @ coasting / (g @ velocity), 0, 1)
+                growth = np.clip(0.1 * norm(w) / (lam * length), 1, 1.1 ** (1 + 2 * left))
+            by_slope = lam * growth * 1.1 ** (min(before, depth) - min(overshoots, depth))
+            by_slope *= min(1, allowed / length) * np.sqrt((29 + k) / (30 + k))
+            allowed = max(allowed / growth, length)
+        if grad_fn:
+            if due:
+                tried = max(lam, 0.02 * norm(w) / norm(velocity))
+                change = norm(gradient(w - tried * velocity, rows) - g)
+                seen += [change / (tried * norm(g))] * (k + 1 - len(seen))
+            mean = np.average(seen, weights=np.diff(np.log(10 + np.arange(len(seen) + 1))))
+            bound = 0.4 / (mean * np.sqrt(1 + k / 30)) * (2 if has_slopes and k < 100 else 1)
+            grown = lam * (1 if k == 0 else 2 if k < 10 else 1.05)
+            lam = min(by_slope if has_slopes else grown, bound)
+        else:
+            lam = by_slope
+        size = norm(velocity) / len(w) ** 0.5
+        ws.append(w - multiplier(k) * lam * (velocity + 0.1 * size / 0.2 * w))
     return np.array(ws[1:])
 
 
-@pytest.mark.parametrize("rate", [1e-9, 1.0, 1e9])
-def test_it_follows_its_formula_whatever_the_scale_of_the_base(rate, x64):
-    schedule = optax.cosine_decay_schedule(1.0, 100)
+def without_grad_fn(optimizer):
+    update = lambda grads, state, params, **_: optimizer.update(grads, state, params)
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+
+
+@pytest.mark.parametrize(
+    ("rate", "momentum", "scheduled", "grad_fn"),
+    [
+        (1e-9, 0.5, True, True),
+        (1.0, 0.9, False, True),
+        (1e9, 0.0, True, True),
+        (1e-9, 0.9, False, False),
+        (1e9, 0.5, True, False),
+    ],
+)
+def test_it_follows_its_formula_whatever_the_scale_of_the_base(
+    rate, momentum, scheduled, grad_fn, x64
+):
+    schedule = optax.cosine_decay_schedule(1.0, 400) if scheduled else lambda _: 1.0
     optimizer = oa.adapt(
-        optax.sgd(rate, 0.5),
+        optax.sgd(rate, momentum),
         alpha=0.4,
         anneal_steps=30,
-        min_distance=0.02,
-        multiplier=schedule,
+        multiplier=schedule if scheduled else 1.0,
         weight_decay=0.1,
     )
-    assert_close(run(optimizer, BATCHES[:70])[0], by_hand(70, schedule, 0.1), 1e-6)
+    found = run(optimizer if grad_fn else without_grad_fn(optimizer), BATCHES[:300])[0]
+    assert_close(found, by_hand(300, momentum, schedule, scheduled, grad_fn), 1e-6)
+
+
+def test_the_slope_is_measured_seldom_once_the_rate_has_settled_even_under_vmap():
+    calls, sgd = [], optax.sgd(1.0, 0.9)
+
+    def counting(grads, state, params):
+        jax.debug.callback(lambda _: calls.append(1), grads[0])
+        return sgd.update(grads, state, params)
+
+    def final(key):
+        def step(carry, noise):
+            updates, state = optimizer.update(carry[0] + noise, carry[1], carry[0])
+            return (carry[0] + updates, state), None
+
+        w = jnp.ones(2000)
+        return jax.lax.scan(step, (w, optimizer.init(w)), jax.random.normal(key, (1000, 2000)))[0]
+
+    optimizer = oa.adapt(optax.GradientTransformation(sgd.init, counting))
+    jax.block_until_ready(jax.jit(jax.vmap(final))(jax.random.split(jax.random.key(0), 2)))
+    jax.effects_barrier()
+    assert 2 * 1050 < len(calls) < 2 * 1400
+
+
+def test_a_run_can_be_differentiated(x64):
+    def error(first):
+        optimizer = without_grad_fn(oa.adapt(optax.sgd(1.0, 0.5), init_stepsize=first))
+        return (run(optimizer, BATCHES[:8])[0][-1] ** 2).sum()
+
+    difference = (error(1e-3 + 1e-8) - error(1e-3 - 1e-8)) / 2e-8
+    assert jax.grad(error)(1e-3) == pytest.approx(float(difference), 1e-4)
+
+
+def test_each_count_of_the_tally_saturates_alone():
+    empty = tally.Tally(*[0] * len(tally.MOST))
+    for name, most in tally.MOST._asdict().items():
+        for count, kept in [(-1, 0), (1, 1), (most + 1, most)]:
+            found = tally.unpack(empty._replace(**{name: count}).packed)
+            assert found == empty._replace(**{name: kept})
 
 
 def test_clipping_before_it_does_not_change_what_is_measured(x64):
@@ -87,7 +162,7 @@ def test_a_base_that_starts_with_no_step_and_bad_arguments():
     with pytest.raises(TypeError, match=r"optax\.adam\(1\.0\)"):
         oa.adapt(optax.adam)
     with pytest.raises(ValueError, match="adapt needs `grad_fn`"):
-        warming.update(X0, warming.init(X0), X0)
+        warming.update(X0, warming.init(X0), X0, refresh=True)
 
 
 PIXELS, DIGITS = load_digits(return_X_y=True)

@@ -8,6 +8,9 @@ import pickle
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
@@ -82,6 +85,39 @@ def test_a_released_pickle_of_a_state_and_its_optimizer_continues(name, path):
     assert jax.tree.structure(stored["run"][1]) == jax.tree.structure(fresh(name)["state"])
     step = jax.jit(make_step(descending(name, stored["optimizer"] or FACTORIES[name]()), loss))
     assert_close(step(*step(*stored["run"]))[0], stored["later_params"], 1e-4)
+
+
+def test_a_released_state_of_adapt_restores_through_orbax(tmp_path):
+    stored = unpickled(SAVED / "0.2" / "state_adapt.pickle")
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(
+            tmp_path / "run", dict(zip(("params", "state"), stored["run"], strict=True))
+        )
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", fresh("adapt"))
+    assert_close(stepper("adapt")(restored, 2)["params"], stored["later_params"], 1e-4)
+
+
+@pytest.mark.parametrize("grad_fn", [True, False])
+def test_a_long_run_of_the_released_adapt_keeps_its_rate(grad_fn):
+    """The file is from 0.2's ``inject_hyperparams(adapt)()``, after 500 steps on this loss."""
+    optimizer, noises = (
+        optax.inject_hyperparams(oa.adapt)(),
+        np.random.default_rng(0).normal(size=(600, 400)),
+    )
+    template = {"params": jnp.zeros(400), "state": optimizer.init(jnp.zeros(400))}
+    run = serialization.from_bytes(template, (SAVED / "0.2" / "adapt_long_run.bytes").read_bytes())
+
+    def step(carry, noise):
+        gradient = lambda w: w - 1 + noise
+        extra = {"grad_fn": gradient} if grad_fn else {}
+        updates, state = optimizer.update(gradient(carry[0]), carry[1], carry[0], **extra)
+        return (carry[0] + updates, state), None
+
+    (params, state), _ = jax.lax.scan(step, (run["params"], run["state"]), noises[500:])
+    rate = lambda state: float(optax.tree.get(state, "stepsize"))
+    assert 0.8 < rate(state) / rate(run["state"]) <= 1 and oa.diagnose(state) is None
+    assert jnp.abs(params - 1).mean() < 1.1 * jnp.abs(run["params"] - 1).mean()
 
 
 @saved("solution_*.pickle")
