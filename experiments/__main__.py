@@ -21,7 +21,8 @@ _TAKE_FILES = {
 _OTHERS = {
     "factorization": "the paper's matrix factorization of MovieLens 100K",
     "scaling": "time and memory on generated data of covtype's full size",
-    "optimizers": "adapt, adsgd and adgd against tuned and tuning-free peers on small networks",
+    "optimizers": "adapt against tuned Adam and Muon, Prodigy and its own last release",
+    "other-optimizers": "adsgd and adgd against DoG, Mechanic and other peers on small networks",
     "rule-study": "adapt's rule against fixed rates, over batch size, width and initial scale",
     "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
     "bench-update": "the cost of an update against SGD, Adam and Prodigy",
@@ -43,7 +44,12 @@ _SOLVER_BENCHMARKS = {
     "bench-prox": "proximal",
     "bench-workarounds": "workarounds",
 }
-_NETWORK_BENCHMARKS = {"optimizers": "comparison", "rule-study": "study", "tune-adapt": "tuning"}
+_NETWORK_BENCHMARKS = {
+    "optimizers": "comparison",
+    "other-optimizers": "others",
+    "rule-study": "study",
+    "tune-adapt": "tuning",
+}
 _FLOAT64 = {
     *_TAKE_FILES,
     "factorization",

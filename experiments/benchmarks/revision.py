@@ -1,12 +1,10 @@
 """The solves of ``bench-sturdy``, by this checkout's package or by that of a git revision."""
 
 import functools
-import io
 import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,10 +15,10 @@ import numpy as np
 from tqdm import tqdm
 
 import optax_adgd as oa
+from experiments import revisions
 from experiments.benchmarks import generated, no_minimum
 from experiments.benchmarks.generated import Case
 from experiments.benchmarks.generated_calls import convex_loss, prox_of
-from experiments.errors import InputError
 
 _ROOT = Path(__file__).parents[2]
 _DRAWS = 50  # of each problem with no minimum
@@ -74,23 +72,10 @@ def of_this_package(seed: int, quick: bool) -> Answers:
     return Answers(convex, dict(zip(todo, found, strict=True)))
 
 
-def package_at(revision: str) -> bytes:
-    """As a tar file."""
-    command = ["git", "archive", "--end-of-options", revision, "optax_adgd"]
-    archive = subprocess.run(command, cwd=_ROOT, capture_output=True)
-    if archive.returncode:
-        raise InputError(
-            f"Cannot read the package at {revision!r}: {archive.stderr.decode().strip()}. "
-            "Name a commit of a git clone of this project."
-        )
-    return archive.stdout
-
-
 def of_package(package: bytes, seed: int, quick: bool) -> Answers:
     """In a process of its own, whose working directory comes first on its path."""
     with tempfile.TemporaryDirectory() as directory:
-        with tarfile.open(fileobj=io.BytesIO(package)) as archive:
-            archive.extractall(directory, filter="data")
+        revisions.extract(package, directory)
         command = [sys.executable, "-m", __name__, str(seed), str(int(quick))]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([directory, str(_ROOT)])}
         subprocess.run(command, cwd=directory, env=environment, check=True)

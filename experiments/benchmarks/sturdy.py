@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments import revisions
 from experiments.benchmarks import generated, revision
 from experiments.benchmarks.generated import Case
 from experiments.results import Result, Table
@@ -78,7 +79,9 @@ def tables(cases: list[Case], answers: dict[str, revision.Answers]) -> list[Tabl
 
 
 def run(against: Sequence[str], seed: int, quick: bool) -> Result:
-    packages = {name: revision.package_at(name) for name in against}  # so that a typo fails at once
+    packages = {
+        name: revisions.package_at(name) for name in against
+    }  # so that a typo fails at once
     answers = {_HERE: revision.of_this_package(seed, quick)}
     answers |= {name: revision.of_package(files, seed, quick) for name, files in packages.items()}
     settings = {"error": _ERROR, "seed": seed, "against": list(against), "quick": quick}

@@ -1,125 +1,103 @@
-"""Our optimizers against others on small tasks, at an equal count of gradients."""
+"""``adapt`` against tuned and tuning-free optimizers, at an equal count of gradients."""
 
 import itertools
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from experiments.networks.optimizers import BASES, OPTIMIZERS, USUAL_RATES, Knobs
-from experiments.networks.tasks import tasks
-from experiments.networks.training import Trainer
-from experiments.networks.trials import CHECKS, SCHEDULES, Bench, Journal, Outcome, Trial, batches
-from experiments.results import Curve, Panel, Result, Table
+from experiments.networks.contest import SEEDS, Row, cells, mean, row, table, tuned
+from experiments.networks.optimizers import BASES, USUAL_RATES, Knobs
+from experiments.networks.tasks import TASKS
+from experiments.networks.trials import CHECKS, SCHEDULES, Bench, Journal, Trial, batches, climb
+from experiments.results import Curve, Panel, Result
 
-SEEDS = 11, 12, 13
-_STEPS = 40  # in a timed round: two refreshes
-_PLOTTED = "adapt()", "adapt(Adam)", "adsgd()", "Prodigy", "Adam, tuned", "Muon, tuned"
+_RELEASED, _GRAD_FN, _ONE_RATE = "0.2's adapt(), grad_fn", "adapt(), grad_fn", "Muon, one rate"
+_TUNING_FREE = "adapt()", "adapt(Adam)", _GRAD_FN, _RELEASED, "Prodigy"
+_TIMED = "adapt()", "adapt(Adam)", "Prodigy", "Adam, tuned", "Muon, tuned"
+_TURN = 20  # steps
 
-Row = tuple[Trial, list[Outcome]]
 
-
-def contest(bench: Bench, decays: bool) -> dict[str, Row]:
-    """Each contender's trial, and its outcome for every seed."""
-    trials = {name: Trial(name, SEEDS[0], decays) for name in OPTIMIZERS if name not in USUAL_RATES}
-    trials["Adam 1e-3"] = Trial("Adam", SEEDS[0], decays, 1e-3)
-    for name, rate in USUAL_RATES.items():
-        # Tuning on the first seed's test accuracy favours the baseline.
-        best = bench.best_rate(Trial(name, SEEDS[0], decays, rate))
-        trials[f"{name}, tuned"] = Trial(name, SEEDS[0], decays, best)
-    return {
-        name: (trial, [bench.run(trial._replace(seed=seed)) for seed in SEEDS])
-        for name, trial in trials.items()
+def contest(benches: dict[str, Bench], decays: bool) -> dict[str, dict[str, Row]]:
+    """By task and contender."""
+    found = {
+        task: {name: row(bench, name, decays) for name in _TUNING_FREE}
+        | {f"{name}, tuned": tuned(bench, name, decays) for name in BASES.values()}
+        for task, bench in tqdm(benches.items())
     }
-
-
-def step_times(trainers: dict[str, Trainer], rounds: int) -> dict[str, tuple[float, float]]:
-    """Median seconds a step and a gradient, over rounds taken in turns, after the warm-up."""
-    knobs = Knobs(1e-3)
-    runs = {name: trainer.init(0, knobs) for name, trainer in trainers.items()}
-    rows = {name: batches(trainer, 0) for name, trainer in trainers.items()}
-    times: dict[str, list[tuple[float, float]]] = {name: [] for name in trainers}
-    for _, (name, trainer) in itertools.product(range(1 + rounds), trainers.items()):
-        begin, spent = time.perf_counter(), 0
-        for batch in itertools.islice(rows[name], _STEPS):
-            runs[name], _, cost = jax.block_until_ready(
-                trainer.step(runs[name], batch, 0, 0, knobs)
-            )
-            spent += cost
-        seconds = time.perf_counter() - begin
-        times[name].append((seconds / _STEPS, seconds / spent))
-    return {name: tuple(np.median(values[1:], axis=0)) for name, values in times.items()}
-
-
-def _mean(row: Row) -> float:
-    return float(np.mean([outcome.score for outcome in row[1]]))
-
-
-def _cell(name: str, row: Row) -> str:
-    spread = np.std([outcome.score for outcome in row[1]], ddof=1)
-    return f"{_mean(row):.1f} ± {spread:.1f}" + (f" ({row[0].rate:g})" if "tuned" in name else "")
+    score = lambda rate: sum(
+        b.run(Trial("Muon", SEEDS[0], decays, rate)).score for b in benches.values()
+    )
+    rate = climb(score, USUAL_RATES["Muon"])
+    for task, bench in benches.items():
+        found[task][_ONE_RATE] = row(bench, "Muon", decays, rate)
+    return found
 
 
 def _leads(rows: dict[str, Row]) -> dict[str, float]:
-    pairs = [("adapt()", "Prodigy"), *((a, f"{b}, tuned") for a, b in BASES.items())]
-    return {f"{a} on {b}": _mean(rows[a]) - _mean(rows[b]) for a, b in [*pairs, ("adgd()", "DoG")]}
+    score = {name: mean(found) for name, found in rows.items()}
+    score["the better tuned one"] = max(score["Muon, tuned"], score["Adam, tuned"])
+    pairs = [
+        ("adapt()", peer) for peer in ("Prodigy", _RELEASED, "the better tuned one", _ONE_RATE)
+    ]
+    pairs += [("adapt(Adam)", "Adam, tuned"), (_GRAD_FN, _RELEASED)]
+    return {f"{ours} on {peer}": score[ours] - score[peer] for ours, peer in pairs}
 
 
-def _curve(name: str, row: Row, seconds: float) -> Curve:
-    accuracies = np.array([outcome.accuracies for outcome in row[1]])
+def run_times(bench: Bench, trials: dict[str, Trial]) -> dict[str, float]:
+    """The seconds of each whole run, its search included, with the runs taken in turns."""
+    runs, rows, seconds = {}, {}, dict.fromkeys(trials, 0.0)
+    for name, trial in trials.items():
+        trainer, knobs = bench.trainers[trial.optimizer], Knobs(trial.rate)
+        rows[name], runs[name] = batches(trainer, 0), trainer.init(0, knobs)
+        jax.block_until_ready(trainer.step(trainer.init(0, knobs), next(rows[name]), 0, 0, knobs))
+    for first, (name, trial) in itertools.product(range(0, bench.budget, _TURN), trials.items()):
+        step, begin = bench.trainers[trial.optimizer].step, time.perf_counter()
+        for count in range(first, min(first + _TURN, bench.budget)):
+            stepped = step(runs[name], next(rows[name]), 0, count, Knobs(trial.rate))
+            runs[name] = jax.block_until_ready(stepped[0])
+        seconds[name] += time.perf_counter() - begin
+    return seconds
+
+
+def _curve(name: str, found: Row, seconds: float) -> Curve:
+    accuracies = np.array([outcome.accuracies for outcome in found.outcomes])
     times = np.arange(1, CHECKS + 1) * seconds / CHECKS
     return Curve(name, times, accuracies.mean(0), accuracies.min(0), accuracies.max(0))
 
 
-def _costs(bench: Bench, rows: dict[str, Row], quick: bool) -> tuple[Panel, dict[str, str]]:
-    """Accuracy against time, and ratios of step times."""
-    trainers = {
-        rows[name][0].optimizer: bench.trainers[rows[name][0].optimizer] for name in _PLOTTED
-    }
-    trainers["cond"] = bench.task.trainer(OPTIMIZERS["adapt(Adam)"], static_refresh=False)
-    times = step_times(trainers, 1 if quick else 5)
-    curves = {
-        name: _curve(name, rows[name], bench.budget * times[rows[name][0].optimizer][1])
-        for name in _PLOTTED
-    }
-    ratios = {f"{a} / {b}": (a, b) for a, b in BASES.items()}
-    ratios["the same, with lax.cond"] = "cond", "Adam"
-    ratios |= {f"{a} / Adam": (a, "Adam") for a in ("Muon", "Prodigy", "adsgd()")}
-    costs = {name: f"{times[a][0] / times[b][0]:.2f}" for name, (a, b) in ratios.items()}
-    panel = Panel(
-        bench.task.name, "seconds", "test accuracy (%)", [*curves.values()], "log", "linear"
-    )
-    return panel, costs
-
-
-def _table(title: str, columns: dict[str, dict[str, Any]]) -> Table:
-    names = next(iter(columns.values()))
-    return Table(title, ["", *columns], [[n, *(c[n] for c in columns.values())] for n in names])
+def _ratios(seconds: dict[str, float]) -> dict[str, str]:
+    pairs = [(ours, f"{base}, tuned") for ours, base in BASES.items()]
+    pairs += [("Muon, tuned", "Adam, tuned"), ("adapt()", "Prodigy")]
+    label = lambda name: name.removesuffix(", tuned")
+    return {f"{label(a)} / {label(b)}": f"{seconds[a] / seconds[b]:.2f}" for a, b in pairs}
 
 
 def run(directory: Path | None, quick: bool, journal: Journal) -> Result:
-    found: dict[str, dict[str, dict[str, Row]]] = {schedule: {} for schedule in SCHEDULES}
-    panels, costs = [], {}
-    for task in tqdm(list(tasks(directory))):
-        bench = Bench(task, journal, quick)
-        for schedule, decays in SCHEDULES.items():
-            found[schedule][task.name] = contest(bench, decays)
-        panel, costs[task.name] = _costs(bench, found["no schedule"][task.name], quick)
-        panels.append(panel)
+    benches = {name: Bench(load(directory), journal, quick) for name, load in TASKS.items()}
+    found = {schedule: contest(benches, decays) for schedule, decays in SCHEDULES.items()}
 
     tables = []
     for schedule, by_task in found.items():
-        cells = {t: {n: _cell(n, row) for n, row in rows.items()} for t, rows in by_task.items()}
         leads = {task: _leads(rows) for task, rows in by_task.items()}
         names = next(iter(leads.values()))
         leads["mean"] = {n: float(np.mean([lead[n] for lead in leads.values()])) for n in names}
         signed = {t: {n: f"{x:+.1f}" for n, x in lead.items()} for t, lead in leads.items()}
         tables += [
-            _table(f"Test accuracy (%), {schedule}", cells),
-            _table(f"Leads, {schedule}", signed),
+            table(f"Test accuracy (%), {schedule}", cells(by_task)),
+            table(f"Leads, {schedule}", signed),
         ]
-    tables.append(_table("Ratios of the time of a step", costs))
-    return Result({"seeds": SEEDS, "quick": quick}, panels, tables)
+
+    panels, ratios = [], {}
+    for task, rows in found["no schedule"].items():
+        bench = benches[task]
+        seconds = run_times(bench, {name: rows[name].trial for name in _TIMED})
+        ratios[task] = _ratios(seconds)
+        if bench.task.plotted:
+            curves = [_curve(name, rows[name], seconds[name]) for name in _TIMED]
+            panels.append(Panel(task, "seconds", "test accuracy (%)", curves, "log", "linear"))
+    tables.append(table("Ratios of the time of a run", ratios))
+    names = {name: bench.task.name for name, bench in benches.items()}
+    return Result({"seeds": SEEDS, "quick": quick, "tasks": names}, panels, tables)

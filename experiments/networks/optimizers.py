@@ -6,19 +6,35 @@ from typing import Any, NamedTuple
 import optax
 
 import optax_adgd as oa
+from experiments import revisions
 from optax_adgd._methods.direction import muon
+
+_RELEASE = "9fe9857"  # version 0.2
 
 
 class Knobs(NamedTuple):
     """Traced, so that one compiled step serves every rate and schedule."""
 
     rate: Any = 0.0
-    multiplier: Any = 1.0  # the schedule's value at this step
+    decay: Any = None  # the schedule's value at this step, if there is a schedule
     options: Any = None  # for ``adapt``
+
+    @property
+    def multiplier(self) -> Any:
+        return 1.0 if self.decay is None else self.decay
+
+    @property
+    def schedule(self) -> Any:
+        """As a user of ``adapt`` passes it, which treats a schedule and a number differently."""
+        return 1.0 if self.decay is None else lambda _: self.decay
 
 
 def _adapt(base: Any) -> Callable[[Knobs], Any]:
-    return lambda k: oa.adapt(base, multiplier=k.multiplier, **(k.options or {}))
+    return lambda k: oa.adapt(base, multiplier=k.schedule, **(k.options or {}))
+
+
+def _released(knobs: Knobs) -> Any:
+    return revisions.imported(_RELEASE).adapt(multiplier=knobs.multiplier)
 
 
 def _schedule_free(knobs: Knobs) -> Any:
@@ -28,6 +44,8 @@ def _schedule_free(knobs: Knobs) -> Any:
 OPTIMIZERS: dict[str, Callable[[Knobs], Any]] = {
     "adapt()": _adapt(None),
     "adapt(Adam)": _adapt(optax.adam(1.0)),
+    "adapt(), grad_fn": _adapt(None),
+    "0.2's adapt(), grad_fn": _released,
     "adsgd()": lambda k: oa.adsgd(multiplier=k.multiplier),
     "adgd()": lambda k: optax.chain(oa.adgd(), optax.scale(k.multiplier)),
     "Prodigy": lambda k: optax.contrib.prodigy(k.multiplier),
@@ -38,5 +56,6 @@ OPTIMIZERS: dict[str, Callable[[Knobs], Any]] = {
     "Adam": lambda k: optax.adam(k.rate * k.multiplier),
     "Muon": lambda k: muon(k.rate * k.multiplier),
 }
+WITH_GRAD_FN = "adapt(), grad_fn", "0.2's adapt(), grad_fn", "adsgd()"
 BASES = {"adapt()": "Muon", "adapt(Adam)": "Adam"}
 USUAL_RATES = {"SGD": 0.1, "Adam": 0.003, "Muon": 0.01}  # where the search for a rate begins

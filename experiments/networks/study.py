@@ -6,7 +6,7 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments.networks.optimizers import BASES, USUAL_RATES
-from experiments.networks.tasks import Task, tasks
+from experiments.networks.tasks import TASKS, Task
 from experiments.networks.trials import Bench, Journal, Trial
 from experiments.results import Curve, Panel, Result, Table
 
@@ -41,7 +41,7 @@ def compare(
 
 
 def run(directory: Path | None, quick: bool, journal: Journal) -> Result:
-    _, _, table, _, text = tasks(directory)
+    table, text = TASKS["covtype"](directory), TASKS["transformer"](directory)
     panels, rows = [], []
     for task, adapted in tqdm([(table, "adapt(Adam)"), (table, "adapt()"), (text, "adapt()")]):
         varied, title = benches(task, journal, quick), f"{BASES[adapted]}: {task.name}"

@@ -1,32 +1,35 @@
 """Small training tasks, each of which takes seconds on a CPU."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
 import numpy as np
-from flax import linen as nn
 
 from experiments.data import named
 from experiments.data.named import Split
+from experiments.networks import pretrained, variational
 from experiments.networks.models import MLP, Recommender, ResNet, Transformer
 from experiments.networks.training import Trainer
 
-_CONTEXT = 32  # characters
+_CONTEXT = 32  # characters or tokens
+_WINDOWS = 750  # of tokens, to fine-tune on
 
 
 class Task(NamedTuple):
     name: str
-    model: nn.Module
+    model: Any
     data: Split
     epochs: float
     batch_size: int = 128
     init_scale: float = 1.0  # of the weight matrices
+    kind: type[Trainer] = Trainer
+    plotted: bool = True  # a curve takes more tests, which cost a large model as much as its run
 
     def trainer(self, optimizer: Callable[[Any], Any], **options: Any) -> Trainer:
         options |= {"batch_size": self.batch_size, "init_scale": self.init_scale}
-        return Trainer(self.model, self.data, optimizer, **options)
+        return self.kind(self.model, self.data, optimizer, **options)
 
     def varied(self, what: str, factor: float) -> "Task":
         """With the batch, width or initial scale multiplied by ``factor``."""
@@ -54,31 +57,80 @@ def _split(name: str, inputs: np.ndarray, labels: np.ndarray) -> Split:
     return Split(name, (inputs[train], labels[train]), (inputs[test], labels[test]))
 
 
-def tasks(directory: Path | None) -> Iterator[Task]:
+def _cifar_mlp(directory: Path | None) -> Task:
     images = named.cifar10(directory, allow_sample=True)
-    yield Task(f"MLP, {images.name}", MLP(256, 10), images, 10)
-    yield Task(f"ResNet-8, {images.name}", ResNet(8, (1, 1, 1), stem_stride=2), images, 6)
+    return Task(f"MLP, {images.name}", MLP(256, 10), images, 10)
 
+
+def _cifar_resnet(directory: Path | None) -> Task:
+    images = named.cifar10(directory, allow_sample=True)
+    return Task(f"ResNet-8, {images.name}", ResNet(8, (1, 1, 1), stem_stride=2), images, 6)
+
+
+def _covtype(directory: Path | None) -> Task:
     name, features, labels = named.classification("covtype", directory)
     table = features.toarray().astype(np.float32)
     table = (table - table.mean(0)) / (table.std(0) + 1e-6)
-    yield Task(f"MLP, {name}", MLP(128, 2), _split(name, table, labels > 0), 20)
+    return Task(f"MLP, {name}", MLP(128, 2), _split(name, table, labels > 0), 20)
 
+
+def _movielens(directory: Path | None) -> Task:
     ratings = named.movielens(directory).tocoo()
     liked = _split("MovieLens", np.stack(ratings.coords, axis=1), ratings.data >= 4)
-    yield Task("embeddings, MovieLens", Recommender(*ratings.shape), liked, 5)
-
-    text, characters = _reference_manual()
-    yield Task("transformer, Python's manual", Transformer(characters), text, 2, batch_size=24)
+    return Task("embeddings, MovieLens", Recommender(*ratings.shape), liked, 5)
 
 
-def _reference_manual() -> tuple[Split, int]:
-    """Windows of the text behind Python's ``help()``, and the size of its alphabet."""
+def _transformer(_: Path | None) -> Task:
+    alphabet, codes = np.unique(np.frombuffer(_manual().encode(), np.uint8), return_inverse=True)
+    windows = _windows(codes)
+    text = _split("Python's manual", windows[:, :-1], windows[:, 1:])
+    return Task("transformer, Python's manual", Transformer(len(alphabet)), text, 2, batch_size=24)
+
+
+def _fine_tuning(directory: Path | None) -> Task:
+    images = named.cifar10(directory, allow_sample=True)
+    first = lambda part, count: (part[0][:count], part[1][:count])
+    few = Split(images.name, first(images.train, 2400), first(images.test, 1000))
+    return Task(
+        f"fine-tuning ResNet-18, {images.name}", pretrained.ResNet18(), few, 1, 16, plotted=False
+    )
+
+
+def _lora(_: Path | None) -> Task:
+    tokens = _windows(pretrained.tokenize(_manual()))[:_WINDOWS]
+    vocabulary, labels = np.unique(tokens[:, 1:], return_inverse=True)
+    text = _split("Python's manual", pretrained.lower_blocks(tokens[:, :-1]), labels)
+    model = pretrained.LastBlockWithLoRA(tuple(vocabulary.tolist()))
+    return Task("LoRA on DistilGPT2, Python's manual", model, text, 1, batch_size=4, plotted=False)
+
+
+def _variational(_: Path | None) -> Task:
+    data, kind = variational.diabetes(), variational.VariationalTrainer
+    return Task("variational fit, diabetes", None, data, 1000, batch_size=110, kind=kind)
+
+
+TASKS: dict[str, Callable[[Path | None], Task]] = {
+    "CIFAR MLP": _cifar_mlp,
+    "ResNet-8": _cifar_resnet,
+    "covtype": _covtype,
+    "batch 16": lambda directory: _covtype(directory).varied("batch", 1 / 8),
+    "MovieLens": _movielens,
+    "transformer": _transformer,
+    "fine-tuning": _fine_tuning,
+    "LoRA": _lora,
+    "variational": _variational,
+}
+UNSEEN = "LoRA", "variational"  # ``adapt``'s defaults are chosen without these
+
+
+def _manual() -> str:
+    """The text behind Python's ``help()``, in ASCII."""
     # Topics share paragraphs, which would leak into the test set.
     paragraphs = (
         " ".join(part.split()) for topic in topics.values() for part in topic.split("\n\n")
     )
-    text = "\n".join(dict.fromkeys(paragraphs)).encode("ascii", "ignore")
-    alphabet, codes = np.unique(np.frombuffer(text, np.uint8), return_inverse=True)
-    windows = codes[: len(codes) // (_CONTEXT + 1) * (_CONTEXT + 1)].reshape(-1, _CONTEXT + 1)
-    return _split("Python's manual", windows[:, :-1], windows[:, 1:]), len(alphabet)
+    return "\n".join(dict.fromkeys(paragraphs)).encode("ascii", "ignore").decode()
+
+
+def _windows(codes: np.ndarray) -> np.ndarray:
+    return codes[: len(codes) // (_CONTEXT + 1) * (_CONTEXT + 1)].reshape(-1, _CONTEXT + 1)

@@ -53,8 +53,7 @@ def _predict(model: nn.Module, params: Any, statistics: Any, inputs: jax.Array) 
 class Trainer:
     """Steps run in a Python loop: on a CPU, convolutions are ten times slower in a scan.
 
-    They are as slow in a ``cond``, so an optimizer is told when to refresh, unless
-    ``static_refresh`` is off.
+    They are as slow in a ``cond``, so an optimizer that gets ``grad_fn`` is told when to call it.
     """
 
     def __init__(
@@ -65,14 +64,14 @@ class Trainer:
         *,
         augmented: bool = False,
         batch_size: int = 128,
-        static_refresh: bool = True,
+        passes_grad_fn: bool = True,
         init_scale: float = 1.0,
     ) -> None:
         self.model, self.data, self.optimizer = model, data, optimizer
-        self.augmented, self.batch_size, self.static_refresh = augmented, batch_size, static_refresh
+        self.augmented, self.batch_size, self.passes_grad_fn = augmented, batch_size, passes_grad_fn
         self.init_scale = init_scale
         self.steps_per_epoch = len(data.train[1]) // batch_size
-        self._train = jnp.asarray(data.train[0]), jnp.asarray(data.train[1], jnp.int32)
+        self._train = jnp.asarray(data.train[0]), jnp.asarray(data.train[1])
         self._compiled = jax.jit(self._step, static_argnames="refresh", donate_argnums=0)
         self._start = jax.jit(self._scaled_start)
         self._renew = jax.jit(self._renewed_statistics)
@@ -93,10 +92,9 @@ class Trainer:
         self, run: Run, rows: np.ndarray, seed: int, count: int, rate: Any = 0.0
     ) -> tuple[Run, jax.Array, int]:
         """Returns the new state, the batch's loss, and the gradients that the step took."""
-        due = bool(getattr(run.optimizer, "refresh_due", False))
-        refresh = due if self.static_refresh else None
+        refresh = self.passes_grad_fn and bool(getattr(run.optimizer, "refresh_due", False))
         run, loss = self._compiled(run, self._train, rows, seed, count, rate, refresh=refresh)
-        return run, loss, 1 + due
+        return run, loss, 1 + refresh
 
     def _step(
         self,
@@ -106,26 +104,31 @@ class Trainer:
         seed: Any,
         count: Any,
         rate: Any,
-        refresh: bool | None,
+        refresh: bool,
     ) -> tuple[Run, jax.Array]:
         inputs, labels = train[0][rows], train[1][rows]
+        key = jax.random.fold_in(jax.random.key(seed), count)
         if self.augmented:
-            inputs = augment(jax.random.fold_in(jax.random.key(seed), count), inputs)
-
-        def loss(params: Any) -> tuple[jax.Array, Any]:
-            variables = {"params": params, "batch_stats": run.statistics}
-            logits, changed = self.model.apply(
-                variables, _normalise(inputs), True, mutable="batch_stats"
-            )
-            value = optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-            return value, changed.get("batch_stats", {})
-
+            inputs = augment(key, inputs)
+        loss = lambda params: self.loss(params, run.statistics, (inputs, labels), key)
         gradient = jax.value_and_grad(loss, has_aux=True)
         (value, statistics), grads = gradient(run.params)
+        extra = {"grad_fn": lambda p: gradient(p)[1], "refresh": refresh}
         updates, state = optax.with_extra_args_support(self.optimizer(rate)).update(
-            grads, run.optimizer, run.params, grad_fn=lambda p: gradient(p)[1], refresh=refresh
+            grads, run.optimizer, run.params, **(extra if self.passes_grad_fn else {})
         )
         return Run(optax.apply_updates(run.params, updates), statistics, state), value
+
+    def loss(
+        self, params: Any, statistics: Any, batch: tuple[Any, Any], key: jax.Array
+    ) -> tuple[jax.Array, Any]:
+        """The batch's loss, and the new statistics."""
+        variables = {"params": params, "batch_stats": statistics}
+        logits, changed = self.model.apply(
+            variables, _normalise(batch[0]), True, mutable="batch_stats"
+        )
+        value = optax.softmax_cross_entropy_with_integer_labels(logits, batch[1].astype(int))
+        return value.mean(), changed.get("batch_stats", {})
 
     def accuracy(self, run: Run) -> float:
         """On the test set, in percent."""

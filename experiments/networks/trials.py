@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.networks.optimizers import OPTIMIZERS, Knobs
+from experiments.networks.optimizers import OPTIMIZERS, WITH_GRAD_FN, Knobs
 from experiments.networks.tasks import Task
 from experiments.networks.training import Trainer
 
@@ -40,18 +40,19 @@ def batches(trainer: Trainer, seed: int) -> Iterator[np.ndarray]:
         yield from trainer.batches(seed, epoch)
 
 
-def train(trainer: Trainer, trial: Trial, budget: int) -> Outcome:
-    """Test accuracy at ``CHECKS`` evenly spaced counts of gradients, up to ``budget``."""
-    knobs = Knobs(trial.rate, 1.0, trial.options)
+def train(trainer: Trainer, trial: Trial, budget: int, tests: int = CHECKS) -> Outcome:
+    """Test accuracy at the last ``tests`` of ``CHECKS`` evenly spaced counts of gradients."""
+    knobs = Knobs(trial.rate, None, trial.options)
     run, rows, spent = trainer.init(trial.seed, knobs), batches(trainer, trial.seed), 0
     accuracies = []
     for check in range(1, CHECKS + 1):
         while spent < budget * check / CHECKS:
             if trial.decays:
-                knobs = knobs._replace(multiplier=(1 + math.cos(math.pi * spent / budget)) / 2)
+                knobs = knobs._replace(decay=(1 + math.cos(math.pi * spent / budget)) / 2)
             run, _, cost = trainer.step(run, next(rows), trial.seed, spent, knobs)
             spent += cost
-        accuracies.append(trainer.accuracy(run))
+        if check > CHECKS - tests:
+            accuracies.append(trainer.accuracy(run))
     stepsize = getattr(run.optimizer, "stepsize", None)
     return Outcome(accuracies, None if stepsize is None else float(stepsize))
 
@@ -83,13 +84,15 @@ class Bench:
         self.task, self.journal = task, journal
         steps_per_epoch = len(task.data.train[1]) // task.batch_size
         self.budget = 40 if quick else int(task.epochs * steps_per_epoch)
-        self.trainers = {name: task.trainer(make) for name, make in OPTIMIZERS.items()}
+        self.trainers = {
+            name: task.trainer(make, passes_grad_fn=name in WITH_GRAD_FN)
+            for name, make in OPTIMIZERS.items()
+        }
 
     def run(self, trial: Trial) -> Outcome:
         key = json.dumps([self.task.name, self.budget, *trial])
-        return self.journal.recall(
-            key, lambda: train(self.trainers[trial.optimizer], trial, self.budget)
-        )
+        trainer, tests = self.trainers[trial.optimizer], CHECKS if self.task.plotted else 1
+        return self.journal.recall(key, lambda: train(trainer, trial, self.budget, tests))
 
     def best_rate(self, trial: Trial) -> float:
         return climb(lambda rate: self.run(trial._replace(rate=rate)).score, trial.rate)

@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 import optax_adgd as oa
 from experiments.networks.optimizers import BASES
-from experiments.networks.tasks import Task, tasks
+from experiments.networks.tasks import TASKS, UNSEEN, Task
 from experiments.networks.trials import SCHEDULES, Bench, Journal, Trial
 from experiments.results import Result, Table
 
-_FACTORS = {"alpha": 1.3, "anneal_steps": 4.0, "min_distance": 2.5}
+_FACTORS = {"alpha": 1.3, "anneal_steps": 4.0}
 _SEED = 0
 
 
@@ -28,9 +28,7 @@ def candidates() -> Iterator[dict[str, float]]:
 
 
 def validation_tasks(directory: Path | None) -> list[Task]:
-    """All but the first, which stays unseen, and a noisier one that punishes long steps."""
-    _, *seen = (task.for_validation() for task in tasks(directory))
-    return [*seen, seen[1].varied("batch", 1 / 4)]
+    return [load(directory).for_validation() for name, load in TASKS.items() if name not in UNSEEN]
 
 
 def _scores(bench: Bench, optimizer: str, options: dict[str, float] | None) -> list[float]:

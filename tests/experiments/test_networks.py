@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
+from scipy.stats import norm
+from sklearn.linear_model import Ridge
 
 import optax_adgd as oa
+from experiments import revisions
 from experiments.data.named import Split
-from experiments.networks import protocol, trials
+from experiments.errors import InputError
+from experiments.networks import pretrained, protocol, trials, variational
 from experiments.networks.models import MLP, DenseNet, ResNet
 from experiments.networks.optimizers import OPTIMIZERS
 from experiments.networks.training import Trainer, augment
@@ -85,6 +90,34 @@ def test_a_journal_keeps_whole_trials_across_an_interruption(tmp_path):
     path.write_text(path.read_text() + '\n["second", [[1.0, ')
     trials.Journal(path).recall("second", lambda: trials.Outcome([3.0], None))
     assert trials.Journal(path).outcomes == {"first": first, "second": ([3.0], None)}
+
+
+def test_the_variational_task_scores_against_the_exact_posterior():
+    features, targets = variational.diabetes().train
+    mean, deviation = variational.posterior(features, targets)
+    ridge = Ridge(0.7**2, fit_intercept=False).fit(features.astype(float), targets)
+    np.testing.assert_allclose(mean, ridge.coef_, atol=1e-4)
+    shifted = variational.overlap((mean + deviation, deviation), (mean, deviation))
+    assert shifted == pytest.approx(200 * norm.cdf(-0.5), 1e-4)
+
+
+def test_the_language_model_is_the_pretrained_one_until_lora_has_moved():
+    try:
+        tokens = pretrained.tokenize("The president of the United States of America")[None]
+        hidden = pretrained.lower_blocks(tokens)
+    except (HfHubHTTPError, LocalEntryNotFoundError):
+        pytest.skip("needs DistilGPT2 from the Hugging Face Hub")
+    model = pretrained.LastBlockWithLoRA(tuple(range(5000)))
+    logits, _ = model.init_with_output(jax.random.key(0), hidden, False)
+    assert logits[0, [4, 6]].argmax(-1).tolist() == tokens[0, [5, 7]].tolist()  # States, America
+
+
+def test_a_release_is_imported_beside_this_checkout():
+    try:
+        first = revisions.imported("8b102c1")
+    except InputError:
+        pytest.skip("needs the project's git history")
+    assert not hasattr(first, "adapt") and sys.modules["optax_adgd"] is oa
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):

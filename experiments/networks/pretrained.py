@@ -1,0 +1,107 @@
+"""Two pretrained models from the Hugging Face Hub, cut to what a CPU can fine-tune in seconds."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from huggingface_hub import hf_hub_download
+from safetensors.numpy import load_file
+from tokenizers import Tokenizer
+
+_RESNET, _GPT = "timm/resnet18.a1_in1k", "distilbert/distilgpt2"
+_BLOCKS, _HEADS = 6, 12  # of DistilGPT2
+
+
+@functools.cache
+def _weights(repository: str) -> dict[str, np.ndarray]:
+    return load_file(hf_hub_download(repository, "model.safetensors"))
+
+
+def _given(array: np.ndarray) -> Callable[..., jax.Array]:
+    return lambda *_: jnp.asarray(array)
+
+
+class ResNet18(nn.Module):
+    """The first ``stages`` of an ImageNet ResNet-18, all trained, under a new head."""
+
+    stages: int = 2
+
+    @nn.compact
+    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        x = nn.relu(self._layer(x, "conv1", "bn1", 2, train))
+        x = nn.max_pool(x, (3, 3), (2, 2), ((1, 1), (1, 1)))
+        for stage in range(1, self.stages + 1):
+            for block in range(2):
+                at, stride = f"layer{stage}.{block}.", 2 if stage > 1 and not block else 1
+                y = nn.relu(self._layer(x, at + "conv1", at + "bn1", stride, train))
+                y = self._layer(y, at + "conv2", at + "bn2", 1, train)
+                if stride == 2:
+                    x = self._layer(x, at + "downsample.0", at + "downsample.1", 2, train)
+                x = nn.relu(x + y)
+        return nn.Dense(10, kernel_init=nn.initializers.normal(0.01), name="head")(x.mean((1, 2)))
+
+    def _layer(self, x: jax.Array, conv: str, norm: str, stride: int, train: bool) -> jax.Array:
+        """A convolution and its BatchNorm, whose statistics are learnt anew."""
+        weights = _weights(_RESNET)
+        kernel = weights[f"{conv}.weight"].transpose(2, 3, 1, 0)
+        size, channels = len(kernel), kernel.shape[-1]
+        x = nn.Conv(
+            channels, (size, size), stride, size // 2, use_bias=False, kernel_init=_given(kernel)
+        )(x)
+        scale, bias = (_given(weights[f"{norm}.{name}"]) for name in ("weight", "bias"))
+        return nn.BatchNorm(not train, momentum=0.9, scale_init=scale, bias_init=bias)(x)
+
+
+def _gpt(name: str) -> np.ndarray:
+    return _weights(_GPT)[f"transformer.{name}"]
+
+
+def _frozen(x: jax.Array, name: str) -> jax.Array:
+    return x @ _gpt(f"{name}.weight") + _gpt(f"{name}.bias")
+
+
+def _layer_norm(x: jax.Array, name: str) -> jax.Array:
+    return jax.nn.standardize(x, epsilon=1e-5) * _gpt(f"{name}.weight") + _gpt(f"{name}.bias")
+
+
+def _block(x: jax.Array, index: int, linear: Callable[[jax.Array, str], jax.Array]) -> jax.Array:
+    at = f"h.{index}."
+    projected = linear(_layer_norm(x, at + "ln_1"), at + "attn.c_attn")
+    query, key, value = jnp.split(projected.reshape(*x.shape[:2], 3 * _HEADS, -1), 3, axis=2)
+    attended = jax.nn.dot_product_attention(query, key, value, is_causal=True)
+    x += linear(attended.reshape(x.shape), at + "attn.c_proj")
+    hidden = jax.nn.gelu(linear(_layer_norm(x, at + "ln_2"), at + "mlp.c_fc"))
+    return x + linear(hidden, at + "mlp.c_proj")
+
+
+def tokenize(text: str) -> np.ndarray:
+    tokenizer = Tokenizer.from_file(hf_hub_download(_GPT, "tokenizer.json")).compile()
+    return np.array(tokenizer.encode(text).ids)
+
+
+def lower_blocks(tokens: np.ndarray) -> np.ndarray:
+    """What enters DistilGPT2's last block. All before it is frozen, so this is computed once."""
+    x = jnp.asarray(_gpt("wte.weight")[tokens] + _gpt("wpe.weight")[: tokens.shape[1]])
+    for index in range(_BLOCKS - 1):
+        x = _block(x, index, _frozen)
+    return np.asarray(x)
+
+
+class LastBlockWithLoRA(nn.Module):
+    """DistilGPT2 from its last block on, with a low-rank term on each of that block's matrices."""
+
+    vocabulary: tuple[int, ...]  # the tokens that it chooses among
+    rank: int = 8
+
+    @nn.compact
+    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        x = _layer_norm(_block(x, _BLOCKS - 1, self._adapted), "ln_f")
+        return x @ _gpt("wte.weight")[list(self.vocabulary)].T
+
+    def _adapted(self, x: jax.Array, name: str) -> jax.Array:
+        frozen, low_rank = _frozen(x, name), nn.Dense(self.rank, use_bias=False)(x)
+        up = nn.Dense(frozen.shape[-1], use_bias=False, kernel_init=nn.initializers.zeros)
+        return frozen + up(low_rank)
