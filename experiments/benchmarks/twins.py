@@ -22,6 +22,7 @@ TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     norms.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
     norms.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
     transposes.folded: _same,
+    branches.after: lambda _, flag: flag,
     branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),
 }
 

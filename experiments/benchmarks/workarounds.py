@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from tqdm import tqdm
 
 import optax_adgd as oa
@@ -54,20 +55,35 @@ def _fits(**options: Any) -> Workload:
     )
 
 
+def _training() -> Workload:
+    optimizer, w = oa.adapt(optax.adam(1.0)), jnp.zeros(10**5, jnp.float32)
+
+    def train(gradients: jax.Array) -> tuple[Any, Any]:
+        def step(k: jax.Array, run: Any) -> Any:
+            updates, state = optimizer.update(run[0] - gradients[k % 8], run[1], run[0])
+            return run[0] + updates, state
+
+        return jax.lax.fori_loop(0, 500, step, (w, optimizer.init(w)))[0], 500
+
+    return train, (jax.random.normal(jax.random.key(0), (8, len(w)), w.dtype),)
+
+
 _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "10 parameters": lambda: _rosenbrock(10),
     "1,024 fits": _fits,
     "1e6 parameters": lambda: _bowl(10**6, atol=0.0),
     "1,024 fits, default tolerances": lambda: _fits(atol=None),
     "w @ X.T, 2,000 x 300": _transposed,
+    "adapt(Adam), 1e5 parameters": _training,
 }
-_FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED = _WORKLOADS
+_FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED, _TRAINING = _WORKLOADS
 _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
     norms.sum_each: [_FEW, _BATCH, _MANY],
     norms.product: [_FEW, _BATCH, _CHECKED],
     transposes.folded: [_TRANSPOSED],
+    branches.after: [_TRAINING],
     branches.when: [_CHECKED],
 }
 

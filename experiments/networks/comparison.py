@@ -99,5 +99,5 @@ def run(directory: Path | None, quick: bool, journal: Journal) -> Result:
             curves = [_curve(name, rows[name], seconds[name]) for name in _TIMED]
             panels.append(Panel(task, "seconds", "test accuracy (%)", curves, "log", "linear"))
     tables.append(table("Ratios of the time of a run", ratios))
-    names = {name: bench.task.name for name, bench in benches.items()}
-    return Result({"seeds": SEEDS, "quick": quick, "tasks": names}, panels, tables)
+    titles = {name: bench.task.name for name, bench in benches.items()}
+    return Result({"seeds": SEEDS, "quick": quick, "tasks": titles}, panels, tables)

@@ -32,9 +32,7 @@ class AdaptState(NamedTuple):
     base: Any
     stepsize: jax.Array  # λ; 0 until the base has given a direction
     sensitivity: jax.Array  # the mean over log time of ‖Δg‖ / (‖g‖ λ); 0 without ``grad_fn``
-    direction_size: (
-        jax.Array
-    )  # the largest root mean square of ``multiplier · u`` that λ allows for
+    direction_size: jax.Array  # the largest root mean square of u that λ allows for
     measured_at: jax.Array  # a packed ``Tally``, under the name that checkpoints have for it
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
 
@@ -101,16 +99,8 @@ class Adapt(Method):
             new = self._by_slope(state, move, sizes)
             new = self._bounded(state, new, informed, sizes.update > 0, batch, params, update)
 
-        longest = new.stepsize * new.direction_size
-        lost = (longest > 0) & (longest < jnp.finfo(zero.dtype).eps * sizes.params)
-        seen = tally.Tally(
-            overshoots=move.overshoots,
-            growths=seen.growths + jnp.where(new.stepsize > state.stepsize, 1, -1),
-            skipped=seen.skipped + jnp.int32(~finite),
-            ascents=seen.ascents + jnp.int32((state.count < WARMUP) & (slopes.ahead > 0)),
-            informed=informed,
-            collapsed=jnp.where(due, lost, seen.collapsed > 0),
-        )
+        seen = seen._replace(overshoots=move.overshoots, informed=informed)
+        seen = _with_symptoms(seen, state, new, finite, slopes.ahead, due, sizes.params)
         count = optax.safe_increment(state.count)
         refresh_due = same_batch.is_due(count, self.refresh_every)
         new = new._replace(count=count, base=base, measured_at=seen.packed, refresh_due=refresh_due)
@@ -153,6 +143,7 @@ class Adapt(Method):
         return _Sizes(length / root, jnp.where(size > 0, size, 1) / root)
 
     def _by_slope(self, state: AdaptState, move: slope.Move, sizes: _Sizes) -> AdaptState:
+        """The rule without curvature. ``docs/networks.md`` states it in five sentences."""
         lam, size = state.stepsize, sizes.update
         growth = jnp.clip(divide(_LONGEST_STEP * sizes.params, lam * size), 1, move.growth)
         annealing = self._annealing(state.count, lam) / self._annealing(state.count - 1, lam)
@@ -200,6 +191,26 @@ class Adapt(Method):
         if self.anneal_steps is None:
             return jnp.ones_like(like)
         return jax.lax.rsqrt(1 + cast(jnp.maximum(count, 0), like) / cast(self.anneal_steps, like))
+
+
+def _with_symptoms(
+    seen: tally.Tally,
+    old: AdaptState,
+    new: AdaptState,
+    finite: jax.Array,
+    slope_ahead: jax.Array,
+    measured: jax.Array,
+    params_size: jax.Array,
+) -> tally.Tally:
+    """Counts what only ``diagnose`` reads."""
+    longest = new.stepsize * new.direction_size
+    lost = (longest > 0) & (longest < jnp.finfo(longest.dtype).eps * params_size)
+    return seen._replace(
+        growths=seen.growths + jnp.where(new.stepsize > old.stepsize, 1, -1),
+        skipped=seen.skipped + jnp.int32(~finite),
+        ascents=seen.ascents + jnp.int32((old.count < WARMUP) & (slope_ahead > 0)),
+        collapsed=jnp.where(measured, lost, seen.collapsed > 0),
+    )
 
 
 def adapt(

@@ -104,6 +104,12 @@ def test_when(call, condition):
     assert_identical(found, TWINS[branches.when](condition, jnp.flip, state))
 
 
+@each_form
+def test_after(call):
+    numbers, flags = np.repeat(EXTREMES[:-1], 2), np.tile([False, True], len(EXTREMES) - 1)
+    assert_identical(call(branches.after, numbers, flags), TWINS[branches.after](numbers, flags))
+
+
 def test_folded():
     def products(square, wide, v):
         batched = jnp.einsum("ij,ij->i", square.T, square)
