@@ -43,13 +43,13 @@ class Objective:
         """The value and the auxiliary output."""
         fixed, args = self._rest.fill([jnp.asarray(array) for array in arrays])
         with advice.on_error(self._notes):
-            result = self._fun(self._frame.join(params, fixed), *matrices.as_bcoo(args))
+            result = self._fun(self._frame.join(params, fixed), *matrices.unconverted(args))
         if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         value, aux = result if self._has_aux else (result, None)
         return _as_scalar(value), aux
 
-    def quickly(self, method: Callable[..., T], params: Tree, arrays: list[Any]) -> T:
+    def with_fast_products(self, method: Callable[..., T], params: Tree, arrays: list[Any]) -> T:
         """``method(params, arrays)``, with fast products for the SciPy matrices in ``args``."""
         return matrices.with_fast_products(lambda: method(params, arrays), self._matrices(arrays))
 
@@ -64,7 +64,7 @@ class Objective:
         """A solve evaluates in several places, and traces the caller's function once."""
         types = tuple(map(jax.typeof, jax.tree.leaves((params, arrays))))
         if types not in self._traces:
-            function = functools.partial(self.quickly, self._value_and_grad)
+            function = functools.partial(self.with_fast_products, self._value_and_grad)
             pure, captured = hoist(function, params, arrays)
             self._traces[types] = Pure(folded(pure.jaxpr), pure.results), captured
         return self._traces[types]

@@ -43,7 +43,7 @@ class _Functions(NamedTuple):
 
 def attach_derivatives(problem: Problem, objective: Objective, solution: Any) -> Any:
     """The same ``Solution``, with ``params``, ``value`` and ``aux`` made differentiable."""
-    loss = lambda x: objective.quickly(objective.evaluate, x, problem.arrays)
+    loss = lambda x: objective.with_fast_products(objective.evaluate, x, problem.arrays)
     evaluate, data = hoist_arrays(loss, solution.params)
     prox, prox_data = None, list[Any]()
     if problem.prox is not None:

@@ -47,10 +47,8 @@ def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
     else:
         curvature = krylov.measure(local, None, wanted)
     # One long step down a tail can end where every term of the gradient cancels exactly.
-    is_level, way = (
-        largest(trees.absolute(local.here.grads)) == 0,
-        way_here(local, curvature.strayed),
-    )
+    is_level = largest(trees.absolute(local.here.grads)) == 0
+    way = way_here(local, curvature.strayed)
     curvature = curvature._replace(flat=trees.where(is_level, way, curvature.flat))
     wrong_units = round.chart.is_too_fine(curvature.sloped, local.here.grads, local.here.value)
     state = state._replace(progress=state.progress.afresh(at_rest))

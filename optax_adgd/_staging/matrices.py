@@ -34,7 +34,7 @@ def among(tree: Any) -> list[Converted]:
     return list(filter(_is_converted, jax.tree.leaves(tree, is_leaf=_is_converted)))
 
 
-def as_bcoo(tree: Any) -> Any:
+def unconverted(tree: Any) -> Any:
     return jax.tree.map(lambda n: n.bcoo if _is_converted(n) else n, tree, is_leaf=_is_converted)
 
 

@@ -41,7 +41,7 @@ def test_a_settled_face_takes_few_steps_and_only_its_own_products(x64):
     data = correlated(0)
     start, expected = by_scikit_learn(data, 0.101), by_scikit_learn(data, 0.1)
     sol = lasso(start, data, 0.1)
-    assert sol.success and sol.steps < 30  # first-order steps alone take over 100
+    assert sol.success and sol.steps < 30
     assert sol.hessian_products == np.count_nonzero(expected) < 24
     assert_close(sol.params, expected, 1e-9)
     assert_close([sol.value, sol.residual], [least_squares(expected, *data), 0], 1e-9)
