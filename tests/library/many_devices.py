@@ -106,10 +106,10 @@ def test_adapt_with_split_parameters_and_no_grad_fn(how):
             updates, state = optimizer.update(jax.grad(loss)(run[0], total), run[1], run[0])
             return optax.apply_updates(run[0], updates), state
 
-        return jax.lax.fori_loop(0, 60, step, (params, optimizer.init(params)))[0]
+        return jax.lax.fori_loop(0, 150, step, (params, optimizer.init(params)))[0]
 
     expected, mesh = train(start()), mesh_of(AxisType.Auto if how == "shard_map" else how)
-    assert loss(expected) < 48.5  # from 134, with a minimum of 48
+    assert loss(expected) < 48.5  # its minimum is 48
     params = jax.device_put(start(), {k: NamedSharding(mesh, s) for k, s in SPECS.items()})
     if how == "shard_map":
         split = jax.shard_map(
