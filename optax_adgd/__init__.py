@@ -8,10 +8,12 @@ from optax_adgd._methods.adprox import adprox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.adsgd import adsgd
 from optax_adgd._numerics.sparse import sparse
+from optax_adgd._problem.squares import squares
 from optax_adgd._problem.status import Status
 from optax_adgd._solving.batch import minimize_batch
 from optax_adgd._solving.minimize import minimize
 from optax_adgd._solving.solution import Solution
+from optax_adgd._solving.uncertainty import uncertainty
 from optax_adgd._training.diagnosis import diagnose
 from optax_adgd._training.linen import apply_gradients
 from optax_adgd._training.sweep import sweep
@@ -34,5 +36,7 @@ __all__ = [
     "prox",
     "scale_by_adgd",
     "sparse",
+    "squares",
     "sweep",
+    "uncertainty",
 ]

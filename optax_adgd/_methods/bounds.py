@@ -57,6 +57,11 @@ class Bounds(NamedTuple):
 
         return largest(jax.tree.map(leaf, params, step, self.lower, self.upper))
 
+    def holds(self, params: Tree, grads: Tree) -> Tree:
+        """Whether the gradient presses each parameter against its bound."""
+        free = self.free_at(params, grads)(jax.tree.map(jnp.ones_like, grads))
+        return jax.tree.map(lambda one: one == 0, free)
+
     def free_at(self, params: Tree, grads: Tree) -> Callable[[Tree], Tree]:
         """Zeroes a vector where the gradient presses a parameter against its bound."""
         if self.absent:

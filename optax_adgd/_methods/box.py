@@ -30,6 +30,10 @@ def sides(prox: Any, params: Tree) -> tuple[Tree, Tree]:
     return lower, upper
 
 
+def on_bound(prox: Any, params: Tree) -> Tree:
+    return jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), params, *sides(prox, params))
+
+
 def is_empty(prox: Any, params: Tree) -> jax.Array:
     lower, upper = map(jax.tree.leaves, _sides(prox.args, params))
     return jnp.stack([jnp.any(low > high) for low, high in zip(lower, upper, strict=True)]).any()

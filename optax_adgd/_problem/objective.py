@@ -13,6 +13,7 @@ from optax_adgd._numerics import flat
 from optax_adgd._numerics.transposes import folded
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.models import Frame
+from optax_adgd._problem.residuals import Residuals, mentions_squares, residuals_of
 from optax_adgd._staging import advice, matrices
 from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
 from optax_adgd._staging.data import Skeleton
@@ -89,6 +90,13 @@ class Objective:
         if is_reverse_only(self._traced(params, arrays)[0].jaxpr):
             raise TypeError("The gradient has no forward derivative.")
         return derivatives_along(self.value_and_grad, params, arrays, direction)
+
+    def residuals(self, params: Tree, arrays: list[Any]) -> Residuals | None:
+        """Those of a loss from ``squares``, for arguments like these."""
+        if not mentions_squares(self._traced(params, arrays)[0].jaxpr):  # which saves a trace
+            return None
+        evaluate = functools.partial(self.with_fast_products, self.evaluate)
+        return residuals_of(*hoist(evaluate, params, arrays))
 
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""

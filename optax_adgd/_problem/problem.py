@@ -83,6 +83,8 @@ class Problem(NamedTuple):
     progress: bool
     chooses_model: bool  # whether the caller left the method to the solver
     cost: Any = None  # of an evaluation, once it is ``priced``
+    jacobian: Callable[..., Any] | None = None  # ``Residuals.by_columns``, in a fit's first stage
+    earlier: Any = None  # that stage's solution, in the second
 
     def priced(self, lanes: int = 1) -> "Problem":
         """With the cost of an evaluation, in a batch of so many ``lanes``."""

@@ -151,4 +151,5 @@ def each(function: Callable[[Tree], Any], tree: Tree) -> Any:
     if not queue(tree):
         return function(tree)
     count(tree)
-    return jax.vmap(lambda row: function(with_row(tree, row)))(queue(tree))
+    # vmap would leave a NumPy array in its own precision, which custom rules refuse.
+    return jax.vmap(lambda row: function(with_row(tree, row)))(list(map(jnp.asarray, queue(tree))))

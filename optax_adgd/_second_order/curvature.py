@@ -15,7 +15,7 @@ from optax_adgd._second_order.local import Local
 VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
 SLIGHT = 0.02  # a change of the loss, as a share of it
 _STRAYED = 0.1  # of a parameter's size
-_WEAK = 100.0  # times the rounding of the loss
+WEAK = 100.0  # times the rounding of the loss
 
 
 class Curvature(NamedTuple):
@@ -43,7 +43,7 @@ class Curvature(NamedTuple):
 
 def has_strayed(local: Local, stiffness: Tree, rounding: Rounding) -> jax.Array:
     """Whether the loss has ceased to feel a parameter that it once moved."""
-    travel, limit = trees.subtract(local.here.params, local.origin), _WEAK * rounding.of_value
+    travel, limit = trees.subtract(local.here.params, local.origin), WEAK * rounding.of_value
     unfelt = lambda share, k: jnp.any((k <= limit.astype(k.dtype)) & (share > _STRAYED))
     found = jax.tree.leaves(jax.tree.map(unfelt, local.relative(travel), stiffness))
     return functools.reduce(jnp.logical_or, found)
@@ -72,5 +72,5 @@ def weak_entries(
         jnp.minimum, [leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(effects)]
     )
     suspect = jnp.minimum(least, SLIGHT * rounding.value)
-    limit = jnp.maximum(_WEAK * rounding.of_value, jnp.where(or_nearest, suspect, 0))
+    limit = jnp.maximum(WEAK * rounding.of_value, jnp.where(or_nearest, suspect, 0))
     return jax.tree.map(lambda leaf: leaf <= limit.astype(leaf.dtype), effects)

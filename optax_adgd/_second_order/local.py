@@ -48,14 +48,18 @@ class Local(NamedTuple):
 
     @property
     def magnitudes(self) -> Tree:
-        """The numbers whose last digit is each parameter's rounding error."""
-        share = 1.0 if self.eps < SINGLE_EPS else _VANISHED
-        # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
-        leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
-        return jax.tree.map(leaf, self.here.params, self.origin, self.chart.units)
+        return magnitudes(self.here.params, self.chart, self.eps)
 
     def relative(self, step: Tree) -> Tree:
         return trees.divide_each(trees.absolute(step), self.sizes)
+
+
+def magnitudes(position: Tree, chart: Chart, eps: float) -> Tree:
+    """The numbers whose last digit is each parameter's rounding error."""
+    share = 1.0 if eps < SINGLE_EPS else _VANISHED
+    # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
+    leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
+    return jax.tree.map(leaf, position, chart.origin, chart.units)
 
 
 def evaluated(problem: Problem, chart: Chart, params: Tree) -> Point:

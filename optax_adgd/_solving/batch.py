@@ -13,8 +13,10 @@ from optax_adgd._problem import rows
 from optax_adgd._problem.inputs import MAX_STEPS, Options, gather
 from optax_adgd._problem.problem import Problem
 from optax_adgd._rules import Scalar
+from optax_adgd._solving import fits
 from optax_adgd._solving import lanes as scheduling
 from optax_adgd._solving.launch import launch
+from optax_adgd._solving.rounds import Summary
 from optax_adgd._solving.solution import Solution, start_of
 from optax_adgd._staging import devices as placement
 
@@ -83,7 +85,22 @@ def _default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
 
 
 def _solve_all(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:
+    if problem.jacobian is not None:
+        lanes = min(lanes, fits.most_lanes(problem))
     problem = problem.priced(lanes)
-    problem_of = lambda row: rows.with_row(problem, row)
-    run = lambda share: scheduling.run(problem_of, share, lanes, problem.progress)
-    return placement.spread(run, rows.queue(problem), devices)
+    solve = _solve_share if problem.earlier is None else _solve_unfinished
+    return placement.spread(
+        lambda share: solve(problem, share, lanes), rows.queue(problem), devices
+    )
+
+
+def _solve_share(problem: Problem, share: scheduling.Row, lanes: int) -> Solution:
+    found = scheduling.run(lambda row: rows.with_row(problem, row), share, lanes)
+    return jax.vmap(Summary.solution)(found)
+
+
+def _solve_unfinished(problem: Problem, share: scheduling.Row, lanes: int) -> Solution:
+    earlier = rows.with_row(problem, share).earlier
+    problem_of = lambda row: fits.second_stage(rows.with_row(problem, row))
+    found = scheduling.run(problem_of, share, lanes, fits.is_unfinished(earlier.status))
+    return jax.vmap(lambda first, later: fits.joined(first, later.solution()))(earlier, found)

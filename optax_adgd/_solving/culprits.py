@@ -30,7 +30,7 @@ class Culprits:
         flags = (blame > _AT_FAULT * np.minimum(blame.max(1, keepdims=True), 1e30)).any(0)
         named = []
         for path, index in self._entries(flags):
-            named.append(f"params{path}" + f"[{', '.join(map(str, index))}]" * bool(index))
+            named.append(entry_name(path, index))
             if len(named) > _MOST_NAMED:
                 return ", ".join(named[:-1]) + " and others"
         return ", ".join(named)
@@ -40,6 +40,10 @@ class Culprits:
             own, flags = np.split(flags, [copies * math.prod(shape)])
             for index in np.argwhere(own.reshape(copies, *shape).any(0)):
                 yield path, tuple(index)
+
+
+def entry_name(path: str, index: tuple[int, ...]) -> str:
+    return f"params{path}" + f"[{', '.join(map(str, index))}]" * bool(index)
 
 
 def culprits_in(params: Tree, blame: Tree) -> Culprits:

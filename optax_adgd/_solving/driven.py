@@ -82,8 +82,9 @@ class Driven:
         raw = Bounds(*(trees.multiply_each(side, round.start.units) for side in round.bounds))
         return trees.where(round.plain, raw, round.bounds)
 
-    def trial(self, round: Round, state: State) -> Tree:
-        return round.chart.params(state.trial, self.like)
+    def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Any]:
+        value, aux, grads = self.problem.value_and_grad(round.chart.params(state.trial, self.like))
+        return Evaluation(number, value, grads), aux
 
     def answer(self, round: Round, state: State) -> Tree:
         inner = state.driver.inner

@@ -36,6 +36,17 @@ def record(history: History, entry: History) -> History:
     return jax.tree.map(lambda rows, new: rows.at[slot].set(new, mode="drop"), history, entry)
 
 
+def joined(first: History, second: History, offset: jax.Array, last: History) -> History:
+    """Two finished records as one, thinned evenly. The second's steps count from ``offset``."""
+    second = second._replace(step=second.step + offset)
+    both = jax.tree.map(lambda *rows: jnp.concatenate(rows), first, second)
+    is_new = jnp.diff(both.step, prepend=-1) > 0
+    size, count = len(first.step), is_new.sum()
+    ranks = (jnp.arange(size) * jnp.maximum(count / size, 1)).astype(jnp.int32)
+    chosen = jnp.searchsorted(jnp.cumsum(is_new), jnp.minimum(ranks + 1, count))
+    return finish(jax.tree.map(lambda rows: rows[chosen], both), last)
+
+
 def finish(history: History, last: History) -> History:
     order = jnp.argsort(history.step)
     earlier = (history.step[order] < last.step).at[-1].set(False)

@@ -18,7 +18,6 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._solving import loop, rounds
 from optax_adgd._solving.rounds import Summary
-from optax_adgd._solving.solution import Solution
 from optax_adgd._staging.progress import Bar
 
 Row = list[jax.Array]  # one problem's share of the batched inputs
@@ -62,10 +61,15 @@ def _each_lane(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], args)))
 
 
-def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: bool) -> Solution:
-    """Solves ``problem_of(row)`` for each row along the leading axis of ``queue``."""
-    count, bar = len(queue[0]), Bar()
-    lanes, one_row = min(lanes, count), _take(queue, 0)
+def run(
+    problem_of: Callable[[Row], Problem], queue: Row, lanes: int, wanted: jax.Array | None = None
+) -> Summary:
+    """Solves ``problem_of(row)`` for each row of ``queue``, or for those that are ``wanted``."""
+    size, bar = len(queue[0]), Bar()
+    lanes, one_row = min(lanes, size), _take(queue, 0)
+    count = size if wanted is None else wanted.sum(dtype=jnp.int32)
+    order = None if wanted is None else jnp.flatnonzero(wanted, size=size + 1, fill_value=size)
+    id_at = lambda place: place if order is None else _take(order, place).astype(jnp.int32)
     start = jax.jit(lambda row: rounds.start(problem_of(row)))  # so that it is traced once
     summary = jax.jit(lambda row, solve: rounds.summary(problem_of(row), solve))
     first = jax.eval_shape(start, one_row)
@@ -80,9 +84,10 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
 
     def refill(pool: _Pool) -> _Pool:
         vacant = ~busy(pool)
-        ids = jnp.where(vacant, pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1, pool.ids)
+        places = pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1
+        ids = jnp.where(vacant, id_at(places), pool.ids)
         fresh = _each_lane(start, _take(queue, ids))
-        status = jnp.where(ids < count, fresh.carry.status, Status.CONVERGED.value)
+        status = jnp.where(ids < size, fresh.carry.status, Status.CONVERGED.value)
         solves = _select(vacant, packed(fresh.with_carry(status=status)), pool.solves)
         taken = jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count)
         return pool._replace(ids=ids, solves=solves, taken=taken)
@@ -143,13 +148,13 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
         return pool._replace(solves=solves, results=_put(pool.results, pool.ids[lane], result))
 
     def report(done: jax.Array, latest: Summary) -> None:
-        if progress:
+        if problem_of(one_row).progress:
             numbers = {"value": latest.last.value, "residual": latest.last.residual}
             bar.report("problem", done, count, done == count, **numbers)
 
-    results = _blanks(count, jax.eval_shape(summary, one_row, first))
+    results = _blanks(size, jax.eval_shape(summary, one_row, first))
     pool = _Pool(
-        jnp.full(lanes, count, jnp.int32),
+        jnp.full(lanes, size, jnp.int32),
         _blanks(lanes, jax.eval_shape(pack_solve, first)),
         jnp.int32(0),
         jnp.int32(0),
@@ -159,4 +164,4 @@ def run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int, progress: 
     pool = jax.lax.while_loop(has_work, work, pool)
     if stragglers:
         pool = jax.lax.while_loop(lambda pool: busy(pool).any(), finish_one, pool)
-    return jax.vmap(Summary.solution)(pool.results)
+    return pool.results

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from optax_adgd._methods import box, operators
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import flat, trees
 from optax_adgd._problem import rows
 from optax_adgd._problem.objective import Objective, derivatives_along
 from optax_adgd._problem.problem import Foreign, Problem
 from optax_adgd._second_order.implicit import attach_derivatives
+from optax_adgd._solving import fits
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs
 
@@ -31,12 +32,14 @@ def _differentiable(
     solve: Callable[..., Solution], problem: Problem, objective: Objective, settings: Any
 ) -> Solution:
     if differentiable := closures.is_tracing():
-        solution = closures.without_derivatives(lambda: programs.run(solve, problem, *settings))
+        solution = closures.without_derivatives(
+            lambda: fits.in_stages(solve, fits.first_stage(problem, objective), *settings)
+        )
     else:
         closures.forget_conversions()
-        staged = _staged(problem)
+        staged = _staged(fits.first_stage(problem, objective))
         differentiable = closures.has_tracers(staged)
-        solution = programs.run(solve, closures.held_constant(staged), *settings)
+        solution = fits.in_stages(solve, closures.held_constant(staged), *settings)
     if differentiable:
         attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
         solution = rows.each(attach, (problem, _as_rows(solution, problem)))
@@ -66,6 +69,10 @@ def _staged(problem: Problem) -> Problem:
     oracle, (value, _, grads) = programs.stage(problem.oracle, params, arrays)
     problem = problem._replace(oracle=oracle)
     problem = problem._replace(second=_staged_second(problem, oracle, params, arrays))
+    if problem.jacobian is not None:
+        units = jax.eval_shape(flat.ravel, params)
+        jacobian, _ = programs.stage(problem.jacobian, params, arrays, units)
+        problem = problem._replace(jacobian=jacobian)
     if isinstance(problem.method, Foreign):
         init, state = programs.stage(problem.method.init, params)
         update, _ = programs.stage(problem.method.update, grads, state, params, value, arrays)

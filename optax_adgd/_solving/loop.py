@@ -14,8 +14,9 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING
 from optax_adgd._solving import history, stopping
 from optax_adgd._solving.driven import Driven
+from optax_adgd._solving.fitted import Fitted
 from optax_adgd._solving.history import History
-from optax_adgd._solving.stepper import Evaluation, Reading, Round, Stepper
+from optax_adgd._solving.stepper import Reading, Round, Stepper
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
 
 
@@ -39,7 +40,8 @@ def stepper_of(problem: Problem) -> Stepper:
     options = problem.quasi_newton()
     if options is None:
         return Wrapped(problem, problem.start.params)
-    return Driven(problem, options, jax.tree.map(jnp.asarray, problem.start.params))
+    like = jax.tree.map(jnp.asarray, problem.start.params)
+    return Driven(problem, options, like) if problem.jacobian is None else Fitted(problem, like)
 
 
 def entry(problem: Problem, carry: Carry) -> History:
@@ -69,8 +71,8 @@ def start(problem: Problem) -> tuple[Round, Carry]:
 def step(problem: Problem, round: Round, carry: Carry) -> Carry:
     """Evaluates the stepper's trial, hands it the result, and decides whether to stop."""
     stepper, count = stepper_of(problem), carry.evaluations
-    value, aux, grads = problem.value_and_grad(stepper.trial(round, carry.state))
-    seen = Evaluation(count, value, grads)
+    seen, aux = stepper.evaluate(round, carry.state, count)
+    value = seen.value
     state, report = stepper.step(round, carry.state, seen)
 
     first_value = jnp.where(count == 0, value, carry.initial_value)

@@ -6,20 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._methods import box
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.branches import while_loop
+from optax_adgd._numerics.branches import when, while_loop
 from optax_adgd._numerics.norms import varying_axes
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order.check import no_record
-from optax_adgd._solving import driver_review, history, loop, method_review
+from optax_adgd._solving import driver_review, fit_review, fits, history, loop, method_review
 from optax_adgd._solving.culprits import Culprits, culprits_in
 from optax_adgd._solving.driven import Driven
+from optax_adgd._solving.fitted import Fitted
 from optax_adgd._solving.history import History
 from optax_adgd._solving.loop import Carry
-from optax_adgd._solving.solution import Restart, Solution
+from optax_adgd._solving.solution import Constraints, Restart, Solution
 from optax_adgd._solving.solve_state import Solve
 from optax_adgd._solving.wrapped import Wrapped
 from optax_adgd._staging.progress import Bar
@@ -28,7 +30,7 @@ from optax_adgd._staging.progress import Bar
 def start(problem: Problem) -> Solve:
     round, carry = loop.start(problem)
     first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, jnp.int32(0))
-    if problem.limits.checked:
+    if problem.limits.checked and problem.jacobian is None:
         origin = round.start.origin
         first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
     # Where each device of a shard_map has a problem of its own, the carry must say so.
@@ -47,6 +49,8 @@ def review(problem: Problem, old: Solve) -> Solve:
     stepper = loop.stepper_of(problem)
     if isinstance(stepper, Driven):
         new = driver_review.review(stepper, old)
+    elif isinstance(stepper, Fitted):
+        new = fit_review.review(stepper, old)
     else:
         assert isinstance(stepper, Wrapped)
         new = method_review.review(stepper, old)
@@ -78,11 +82,14 @@ class Summary(NamedTuple):
     history: History | None
     products: jax.Array
     culprits: Culprits
+    constraints: Constraints | None
 
     def solution(self, restart: Restart | None = None) -> Solution:
         last, record = self.last, self.history and history.finish(self.history, self.last)
         fields = last.value, last.residual, last.step, self.status, self.aux, record
-        return Solution(self.params, *fields, restart, self.products, self.culprits)
+        return Solution(
+            self.params, *fields, restart, self.products, self.culprits, self.constraints
+        )
 
 
 def summary(problem: Problem, solve: Solve) -> Summary:
@@ -90,9 +97,15 @@ def summary(problem: Problem, solve: Solve) -> Summary:
     params, last = stepper.answer(solve.round, carry.state), loop.entry(problem, carry)
     last = last if problem.history else last._replace(stepsize=None)
     culprits = culprits_in(params, _blame(problem, solve, params))
-    return Summary(
-        params, last, carry.accepted.aux, carry.status, carry.history, solve.products, culprits
-    )
+    constraints = _constraints(problem.prox, params)
+    outcome = carry.accepted.aux, carry.status, carry.history, solve.products
+    return Summary(params, last, *outcome, culprits, constraints)
+
+
+def _constraints(prox: Any, params: Tree) -> Constraints | None:
+    if prox is None:
+        return None
+    return Constraints(jax.tree.leaves(box.on_bound(prox, params)) if box.is_box(prox) else None)
 
 
 def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
@@ -110,6 +123,13 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
 
 
 def solve(problem: Problem) -> Solution:
+    if (earlier := problem.earlier) is None:
+        return _solve(problem)
+    later = lambda _: _solve(fits.second_stage(problem))
+    return fits.joined(earlier, when(fits.is_unfinished(earlier.status), later, earlier))
+
+
+def _solve(problem: Problem) -> Solution:
     bar, problem = Bar(), problem.priced()
 
     def report(carry: Carry, done: bool = False) -> None:

@@ -62,6 +62,12 @@ class Restart(NamedTuple):
     origin: Tree = None  # the first solve's start, which gave the units
 
 
+class Constraints(NamedTuple):
+    """What the standard errors must know of a solve's ``prox``."""
+
+    on_bound: list[jax.Array] | None  # for each leaf of the parameters; None unless it is a box
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -79,6 +85,7 @@ class Solution:
         state: opaque data for a warm restart; ``None`` from ``minimize_batch``.
         hessian_products: the products of the Hessian with a vector, which ``steps`` leaves out.
         culprits: opaque data, from which ``message`` names the parameters at fault.
+        constraints: opaque data, from which :func:`uncertainty` knows the active bounds.
     """
 
     params: Tree
@@ -91,6 +98,7 @@ class Solution:
     state: Restart | None = None
     hessian_products: jax.Array | None = None  # None in a solution of release 0.1 or 0.2
     culprits: Culprits | None = None
+    constraints: Constraints | None = None
 
     @property
     def success(self) -> jax.Array:

@@ -36,6 +36,7 @@ class Evaluation(NamedTuple):
     number: jax.Array  # counting from 0
     value: jax.Array
     grads: Tree
+    matrix: Any = None  # Gauss-Newton's, with which the gradient is in working coordinates
 
 
 class Report(NamedTuple):
@@ -57,13 +58,13 @@ class Reading(NamedTuple):
 
 
 class Stepper(Protocol):
-    """``driven.Driven`` and ``wrapped.Wrapped``."""
+    """``driven.Driven``, ``fitted.Fitted`` and ``wrapped.Wrapped``."""
 
     def start(self, params: Tree) -> tuple[Round, Any]:
         """The first round and the state, which takes over from a restart if there is one."""
 
-    def trial(self, round: Round, state: Any) -> Tree:
-        """The parameters to evaluate next."""
+    def evaluate(self, round: Round, state: Any, number: jax.Array) -> tuple[Evaluation, Any]:
+        """At the next trial, with the auxiliary output."""
 
     def step(self, round: Round, state: Any, seen: Evaluation) -> tuple[Any, Report]: ...
 

@@ -74,8 +74,9 @@ class Wrapped:
         end = jnp.int32(self.round_length)
         return Round(chart, Bounds(), jnp.array(False), end, tolerance, None, 0 * end), state
 
-    def trial(self, round: Round, state: State) -> Tree:
-        return state.trial
+    def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Any]:
+        value, aux, grads = self.problem.value_and_grad(state.trial)
+        return Evaluation(number, value, grads), aux
 
     def answer(self, round: Round, state: State) -> Tree:
         return state.accepted

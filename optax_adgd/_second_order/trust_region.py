@@ -1,0 +1,75 @@
+"""Levenberg-Marquardt's step: the minimum of a quadratic model within a trust region and a box.
+
+It is ``p = -(A + μ I)⁻¹ g``, with the least ``μ ≥ 0`` that keeps it within the radius. As in
+Moré's method, Newton's iteration on ``1 / ‖p‖`` finds that ``μ``, from below.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._methods.bounds import Bounds
+from optax_adgd._numerics.norms import product
+from optax_adgd._numerics.scalars import representable
+from optax_adgd._second_order.dense import Inverse, inverse_of
+
+_SLACK = 1.25  # times the radius; a step need not meet it exactly
+_MOST_FACTORIZATIONS = 8
+
+
+class Step(NamedTuple):
+    step: jax.Array
+    is_whole: jax.Array  # whether neither the radius nor the box has changed it
+    softness: jax.Array  # the largest diagonal entry of ``A⁻¹``; infinite if rounding hides it
+
+
+class _Search(NamedTuple):
+    step: jax.Array
+    pinned: jax.Array  # the entries whose step ends on a bound
+    damping: jax.Array  # μ
+    softness: jax.Array
+    count: jax.Array
+    again: jax.Array
+
+
+def solve(matrix: jax.Array, grads: jax.Array, radius: jax.Array, room: Bounds, eps: float) -> Step:
+    """``room`` bounds the step. An entry that would leave it is pinned, and the rest solved for."""
+
+    def improve(old: _Search) -> _Search:
+        damped = matrix + old.damping * jnp.eye(len(grads), dtype=grads.dtype)
+        if room.absent:
+            fixed, slopes, inverse = 0, grads, inverse_of(damped, None, eps)
+        else:
+            fixed = jnp.where(old.pinned, old.step, 0)
+            slopes, inverse = grads + product(matrix, fixed), inverse_of(damped, old.pinned, eps)
+        free = -inverse.times(slopes)
+        length = jnp.sqrt(jnp.sum(free**2))
+        is_long = length > _SLACK * radius
+        whole = fixed + free
+        step = room.clip(whole)
+        crossed = (step != whole) & ~is_long
+        return _Search(
+            step=step,
+            pinned=old.pinned | crossed,
+            damping=old.damping
+            + jnp.where(is_long, _more_damping(inverse, free, length, radius), 0),
+            softness=jnp.where(old.count == 0, inverse.softness, old.softness),
+            count=old.count + 1,
+            again=(is_long | (crossed.any() & (not room.absent)))
+            & (old.count + 1 < _MOST_FACTORIZATIONS),
+        )
+
+    zeros = jnp.zeros_like(grads)
+    held = room.holds(zeros, grads)
+    first = _Search(zeros, held, zeros[0], zeros[0], jnp.int32(0), jnp.array(True))
+    found = jax.lax.while_loop(lambda search: search.again, improve, first)
+    return Step(found.step, found.count == 1, found.softness)
+
+
+def _more_damping(
+    inverse: Inverse, step: jax.Array, length: jax.Array, radius: jax.Array
+) -> jax.Array:
+    """Hebden's correction of ``μ``."""
+    along = product(inverse.root, step / representable(length))
+    return (length / radius - 1) / representable(jnp.sum(along**2))

@@ -1,0 +1,90 @@
+"""The result of ``uncertainty``, and its printed table."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._solving.culprits import entry_name
+from optax_adgd._staging.closures import has_tracers
+
+_MOST_ROWS, _MOST_CORRELATIONS = 40, 5
+_FAILED = "the solve failed. Its `message` says why."
+_NO_MINIMUM = (
+    "the parameters are not at a minimum of this loss. Pass the `fun` and `args` of the solve, "
+    "and solve with no `rtol` or `atol`."
+)
+_UNDETERMINED = "An infinite error means that the data do not determine it, in this precision."
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Uncertainty:
+    """What ``uncertainty`` returns. For a batch, every field has a leading axis."""
+
+    errors: Tree
+    covariance: jax.Array
+    correlation: jax.Array
+    on_bound: Tree
+    _params: Tree
+    _solved: jax.Array
+    _is_minimum: jax.Array
+    _is_squares: bool = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        if has_tracers(self) or not isinstance(self._solved, jax.Array | np.ndarray | np.generic):
+            return f"Uncertainty(errors={self.errors})"
+        batch = np.shape(self._solved)
+        kind = "a least-squares fit" if self._is_squares else "a negative log-likelihood"
+        title = f"Uncertainty of {kind}" + f": medians over a batch of shape {batch}" * bool(batch)
+        names = [
+            entry_name(jax.tree_util.keystr(path), index)
+            for path, leaf in jax.tree.leaves_with_path(self.errors)
+            for index in np.ndindex(np.shape(leaf)[len(batch) :])
+        ]
+        return "\n  ".join([title, *self._table(names), *self._correlations(names), *self._notes()])
+
+    def _rows(self, tree: Tree) -> np.ndarray:
+        """A row for each problem."""
+        count = np.size(self._solved)
+        return np.hstack([np.asarray(x, float).reshape(count, -1) for x in jax.tree.leaves(tree)])
+
+    def _table(self, names: list[str]) -> Iterator[str]:
+        values, errors, held = map(self._rows, (self._params, self.errors, self.on_bound))
+        width = max(map(len, ["name", *names[:_MOST_ROWS]]))
+        yield f"{'name':<{width}}  {'value':>13}  {'error':>9}"
+        for k, name in enumerate(names[:_MOST_ROWS]):
+            marks = {"on a bound": held[:, k] > 0, "not determined": np.isinf(errors[:, k])}
+            notes = [self._share(flags) + mark for mark, flags in marks.items() if flags.any()]
+            numbers = f"{_median(values[:, k]):>13.7g}  {_median(errors[:, k]):>9.3g}"
+            yield f"{name:<{width}}  {numbers}  {', '.join(notes)}".rstrip()
+        if len(names) > _MOST_ROWS:
+            yield f"and {len(names) - _MOST_ROWS} more"
+
+    def _correlations(self, names: list[str]) -> Iterator[str]:
+        left, right = np.triu_indices(len(names), 1)
+        stack = np.asarray(self.correlation, float).reshape(-1, len(names), len(names))
+        medians = np.ma.median(np.ma.masked_invalid(stack[:, left, right]), 0).filled(0)
+        strongest = [k for k in np.argsort(-abs(medians))[:_MOST_CORRELATIONS] if medians[k]]
+        if strongest:
+            yield "Strongest correlations:"
+        for k in strongest:
+            yield f"  {medians[k]:+.3f}  {names[left[k]]} and {names[right[k]]}"
+
+    def _notes(self) -> Iterator[str]:
+        solved, is_minimum = np.ravel(self._solved), np.ravel(self._is_minimum)
+        for flags, cause in [(~solved, _FAILED), (solved & ~is_minimum, _NO_MINIMUM)]:
+            if flags.any():
+                yield f"{self._share(flags)}No errors, because {cause}"
+        if np.isinf(self._rows(self.errors)).any():
+            yield _UNDETERMINED
+
+    def _share(self, flags: np.ndarray) -> str:
+        return f"{flags.sum()} of {len(flags)}: " if np.ndim(self._solved) else ""
+
+
+def _median(numbers: np.ndarray) -> float:
+    known = numbers[~np.isnan(numbers)]
+    return float(np.sort(known)[len(known) // 2]) if len(known) else np.nan

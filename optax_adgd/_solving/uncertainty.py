@@ -1,0 +1,178 @@
+"""``uncertainty``: the standard errors of a solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows
+from optax_adgd._problem.inputs import Options, gather
+from optax_adgd._problem.problem import Problem, Start
+from optax_adgd._problem.residuals import Residuals
+from optax_adgd._problem.units import Chart
+from optax_adgd._second_order import covariance
+from optax_adgd._second_order.covariance import Errors
+from optax_adgd._second_order.products import Products
+from optax_adgd._solving.estimates import Uncertainty
+from optax_adgd._solving.solution import Solution
+from optax_adgd._staging import chunks, programs
+
+_AT_ONCE = 64  # problems of a batch
+
+
+def uncertainty(
+    fun: Callable[..., Any],
+    sol: Solution,
+    args: Any = (),
+    *,
+    in_axes: Any = None,
+    absolute_sigma: bool = False,
+) -> Uncertainty:
+    """The standard errors and the covariance of a solution's parameters.
+
+    For a loss from :func:`squares` they are those of SciPy's ``curve_fit``. Any other loss is
+    taken as a negative log-likelihood, summed over the data, and the covariance is the inverse
+    of its Hessian. With a mean in place of that sum, the errors are too large by √(rows).
+
+    Args:
+        fun: the loss that was minimised.
+        sol: its solution, free or in a box.
+        args: the further arguments of ``fun``, as in the solve.
+        in_axes: for a batch, the ``in_axes`` of :func:`minimize_batch`.
+        absolute_sigma: for ``squares``, whether the residuals are already divided by their true
+            standard deviations. By default, their scale is estimated from their scatter.
+
+    Returns:
+        A pytree, which prints as a table. ``errors`` is a tree like the parameters.
+        ``covariance`` and ``correlation`` are matrices in the order of ``ravel_pytree``.
+        The error is infinite for a parameter that the data do not determine. It is NaN for one
+        on a bound, which the tree ``on_bound`` marks; the other errors are conditional on that.
+        All are NaN if the solve failed, or if ``sol`` is not a minimum of ``fun`` with ``args``.
+
+    Example:
+        >>> import jax.numpy as jnp, optax_adgd as oa
+        >>> loss = oa.squares(lambda mean, y: y - mean)
+        >>> y = jnp.array([9.0, 10.0, 12.0, 13.0])
+        >>> sol = oa.minimize(loss, 1.0, (y,))
+        >>> print(f"{sol.params:.2f} ± {oa.uncertainty(loss, sol, (y,)).errors:.2f}")
+        11.00 ± 0.91
+    """
+    axes = _axes(sol, in_axes)
+    options = Options(has_aux=sol.aux is not None)
+    problem, objective = gather(fun, Start(sol.params), args, options, axes)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(problem.start.params))):
+        raise TypeError(
+            "A complex parameter has no single error. Fit its real and imaginary parts as two "
+            "real parameters. The residuals may stay complex."
+        )
+    outcome = sol.success, sol.constraints and sol.constraints.on_bound
+    inputs = problem.start.params, problem.arrays, rows.marked_tree(outcome, axes.x0, "sol")
+
+    def of_one(inputs: Any) -> Uncertainty:
+        params, arrays, (success, on_bound) = inputs
+        params = jax.tree.map(jnp.asarray, params)
+        held = jnp.zeros(flat.size(params), bool) if on_bound is None else flat.ravel(on_bound) > 0
+        residuals = objective.residuals(params, arrays)
+        if residuals is None:
+            found = _by_hessian(problem._replace(start=Start(params), arrays=arrays), held)
+        else:
+            found = _by_jacobian(residuals, params, arrays, held, bool(absolute_sigma))
+        return _result(found, params, held, success, residuals is not None)
+
+    with jax.default_matmul_precision(objective.precision):
+        return programs.call(lambda inputs: _for_each(of_one, inputs), inputs)
+
+
+def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
+    if not isinstance(sol, Solution):
+        raise TypeError(
+            f"`sol` must be the whole `Solution` from `minimize`, got a {type(sol).__name__}. To "
+            "get one for parameters found elsewhere, start `minimize` from them."
+        )
+    if sol.constraints is not None and sol.constraints.on_bound is None:
+        raise ValueError(
+            "This solve had a `prox` other than a box, which the errors would ignore. Add a smooth "
+            "penalty to the loss, or write a constraint into the parameters, and solve again."
+        )
+    batch = jnp.shape(sol.status)
+    if len(batch) > 1:
+        raise ValueError(f"`sol` has the batch shape {batch}. Use `jax.vmap` for all but one axis.")
+    if batch and in_axes is None:
+        raise ValueError(
+            "`sol` is a batch, so pass the `in_axes` of its solve, to say which `args` are "
+            "batched. The default of `minimize_batch` is `in_axes=0`."
+        )
+    if not batch and in_axes is not None:
+        raise ValueError("`in_axes` is for a batch, but `sol` is a single solve. Leave it out.")
+    return rows.Axes(0, rows.parse(in_axes).args) if batch else rows.Axes()
+
+
+def _for_each(function: Callable[[Any], Uncertainty], inputs: Any) -> Uncertainty:
+    if not (queue := rows.queue(inputs)):
+        return function(inputs)
+    rows.count(inputs)
+    one = jax.jit(function)  # so that it is traced once
+    traced = jax.make_jaxpr(one)(rows.example(inputs)).jaxpr
+    at_once = min(chunks.size_that_fits(traced, tuple(jax.local_devices()[:1])), _AT_ONCE)
+    return chunks.map_rows(lambda row: one(rows.with_row(inputs, row)), queue, at_once)
+
+
+def _by_jacobian(
+    residuals: Residuals, params: Tree, arrays: list[Any], held: jax.Array, absolute_sigma: bool
+) -> Errors:
+    point = flat.ravel(params)
+    units = covariance.sizes_of(point)
+    is_forward = residuals.traced_by_columns(params, arrays) is not None
+    jacobian = residuals.by_columns if is_forward else residuals.by_rows
+    values, columns, _ = jacobian(params, arrays, units)
+    columns, eps = jnp.where(held[:, None], 0, columns), trees.epsilon((params, values))
+    values, columns = values.astype(point.dtype), columns.astype(point.dtype)
+    return covariance.of_squares(values, columns, units, point / units, eps, absolute_sigma)
+
+
+def _by_hessian(problem: Problem, held: jax.Array) -> Errors:
+    params, problem = problem.start.params, problem.priced()
+    value, _, grads = problem.value_and_grad(params)
+    point, grads = flat.ravel(params), jnp.where(held, 0, flat.ravel(grads))
+
+    def hessian(position: jax.Array, units: jax.Array, directions: jax.Array) -> jax.Array:
+        products = Products(
+            problem, Chart(units, position, None, None), position, params, ~held.all()
+        )
+        images = products.along_each(jnp.where(held[None], 0, directions), grads * units).images
+        return jnp.where(held[None], 0, images)
+
+    eps = trees.epsilon((params, value))
+    return covariance.of_likelihood(hessian, point, value.astype(point.dtype), grads, eps)
+
+
+def _result(
+    found: Errors, params: Tree, held: jax.Array, success: jax.Array, is_squares: bool
+) -> Uncertainty:
+    known = success & found.is_minimum & ~held
+    errors = jnp.where(known, found.errors, jnp.nan)
+    correlation = jnp.where(known[:, None] & known[None], found.correlation, jnp.nan)
+    wide = jax.tree.map(trees.widen, params)
+    on_bound = jax.tree.map(lambda flags: flags > 0, flat.unravel(held.astype(errors.dtype), wide))
+    return Uncertainty(
+        errors=flat.unravel(errors, wide),
+        covariance=_covariance(errors, correlation),
+        correlation=correlation,
+        on_bound=on_bound,
+        _params=params,
+        _solved=success,
+        _is_minimum=found.is_minimum,
+        _is_squares=is_squares,
+    )
+
+
+def _covariance(errors: jax.Array, correlation: jax.Array) -> jax.Array:
+    """NaN where the product of two errors is out of range, and would pass for 0 or infinity."""
+    outer = errors[:, None] * errors[None]
+    is_zero = (errors == 0)[:, None] | (errors == 0)[None]
+    in_range = is_zero | ((outer >= jnp.finfo(outer.dtype).tiny) & jnp.isfinite(outer))
+    matrix = jnp.where(in_range, outer * correlation, jnp.nan)
+    return jnp.where(jnp.diag(jnp.isinf(errors)), jnp.inf, matrix)
