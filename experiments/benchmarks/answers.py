@@ -21,8 +21,8 @@ from experiments.data import nist
 from experiments.problems import Problem
 from experiments.results import Result, Table
 
-_DTYPES = ("float32", "float64")
-_NIST_ERROR = {"float32": 1e-2, "float64": 1e-4}  # 2 and 4 certified digits of the sum
+DTYPES = ("float32", "float64")
+NIST_ERROR = {"float32": 1e-2, "float64": 1e-4}  # 2 and 4 certified digits of the sum
 _LIKELIHOOD_ERROR = {"float32": 1e-4, "float64": 1e-8}
 _SHAKEN_STARTS, _SHAKE = 10, 0.05
 _NETWORK_STEPS, _NETWORK_SEEDS = 500, 5
@@ -46,30 +46,34 @@ def judged(answer: peers.Answer, problem: Problem, certified: float, error: floa
     return Outcome(solved, bool(answer[2]), int(answer[1]), *map(int, answer[3:]))
 
 
-def _in_precision(tree: Any) -> Any:
+def in_precision(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(np.array(leaf, float)), tree)
+
+
+def near(start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return start * np.exp(_SHAKE * rng.normal(size=(_SHAKEN_STARTS, len(start))))
 
 
 def _regression(data: nist.Regression, dtype: str) -> Iterator[tuple[str, Outcome]]:
     residuals = lambda b, x, y: data.model(b, x) - y
     squares = lambda b, x, y: jnp.sum(residuals(b, x, y) ** 2)
     with jax.enable_x64():
-        exact = Problem(data.name, squares, None, _in_precision((data.inputs, data.targets)))
-    args, rng = _in_precision(exact.args), np.random.default_rng(1)
-    judge = lambda answer: judged(answer, exact, data.certified_sum, _NIST_ERROR[dtype])
+        exact = Problem(data.name, squares, None, in_precision((data.inputs, data.targets)))
+    args, rng = in_precision(exact.args), np.random.default_rng(1)
+    judge = lambda answer: judged(answer, exact, data.certified_sum, NIST_ERROR[dtype])
     for start in data.starts:
         for solvers, fun in [(defaults.MINIMIZERS, squares), (defaults.FITTERS, residuals)]:
             for name, solver in solvers.items():
-                yield name, judge(solver(fun, _in_precision(start), args))
-        for shaken in start * np.exp(_SHAKE * rng.normal(size=(_SHAKEN_STARTS, len(start)))):
-            answer = defaults.ours(squares, _in_precision(shaken), args)
+                yield name, judge(solver(fun, in_precision(start), args))
+        for shaken in near(start, rng):
+            answer = defaults.ours(squares, in_precision(shaken), args)
             yield f"{OURS}, {_SHAKEN_STARTS} starts near each", judge(answer)
 
 
 def _nist(directory: Path | None, quick: bool) -> Outcomes:
     outcomes = collections.defaultdict(list)
     for name in tqdm(list(nist.MODELS)[: 1 if quick else None], desc="NIST"):
-        for dtype in _DTYPES:
+        for dtype in DTYPES:
             with jax.enable_x64(dtype == "float64"):
                 for solver, outcome in _regression(nist.read(name, directory), dtype):
                     outcomes[solver, dtype].append(outcome)
@@ -93,10 +97,10 @@ def _likelihoods(directory: Path | None, quick: bool) -> Outcomes:
     with jax.enable_x64():
         certified = [(p, certify(p)) for p in likelihoods.problems(directory, quick)]
     for problem, least in tqdm(certified, desc="likelihoods"):
-        for dtype in _DTYPES:
+        for dtype in DTYPES:
             with jax.enable_x64(dtype == "float64"):
                 for name, solver in defaults.MINIMIZERS.items():
-                    answer = solver(problem.fun, *_in_precision((problem.x0, problem.args)))
+                    answer = solver(problem.fun, *in_precision((problem.x0, problem.args)))
                     outcome = judged(answer, problem, least, _LIKELIHOOD_ERROR[dtype])
                     outcomes[name, dtype].append(outcome)
     return outcomes
@@ -115,10 +119,10 @@ def tally(title: str, outcomes: Outcomes) -> Table:
 
     names = list(dict.fromkeys(name for name, _ in outcomes))
     rows = [
-        [name, *(c for dtype in _DTYPES for c in cells(outcomes[name, dtype]))] for name in names
+        [name, *(c for dtype in DTYPES for c in cells(outcomes[name, dtype]))] for name in names
     ]
     measures = ["false successes", "solved, not reported", "evaluations", "Hessian products"]
-    columns = [column for dtype in _DTYPES for column in [f"solved in {dtype}", *measures]]
+    columns = [column for dtype in DTYPES for column in [f"solved in {dtype}", *measures]]
     return Table(title, ["solver", *columns], rows)
 
 
@@ -146,5 +150,5 @@ def run(directory: Path | None, quick: bool) -> Result:
         _networks(quick),
         *boxes.tables(directory, quick),
     ]
-    settings = {"nist_error": _NIST_ERROR, "likelihood_error": _LIKELIHOOD_ERROR, "quick": quick}
+    settings = {"nist_error": NIST_ERROR, "likelihood_error": _LIKELIHOOD_ERROR, "quick": quick}
     return Result(settings, [], tables)

@@ -1,7 +1,7 @@
 """Curve fits in physical units, generated from a seed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,15 @@ import numpy as np
 
 
 class Family(NamedTuple):
-    model: Callable[[jax.Array, jax.Array], jax.Array]
+    model: Callable[[Any, Any], Any]  # of the parameters and the inputs, in JAX or in NumPy
     inputs: np.ndarray
     typical: list[float]  # parameters
 
+    def residuals(self, params: jax.Array, targets: jax.Array) -> jax.Array:
+        return self.model(params, jnp.asarray(self.inputs.copy())) - targets
+
     def loss(self, params: jax.Array, targets: jax.Array) -> jax.Array:
-        return jnp.sum((self.model(params, jnp.asarray(self.inputs.copy())) - targets) ** 2)
+        return jnp.sum(self.residuals(params, targets) ** 2)
 
     def draw(self, count: int, seed: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
         """True parameters, off the typical ones by about ``spread``, and data with 2% noise."""
@@ -27,8 +30,16 @@ class Family(NamedTuple):
         return truths, clean + 0.02 * clean.std(1, keepdims=True) * rng.normal(size=clean.shape)
 
 
+def _exp(z: Any) -> Any:
+    return (np if isinstance(z, np.ndarray) else jnp).exp(z)
+
+
+def _cos(z: Any) -> Any:
+    return (np if isinstance(z, np.ndarray) else jnp).cos(z)
+
+
 def _peak(p: jax.Array, x: jax.Array) -> jax.Array:
-    return p[0] * jnp.exp(-(((x - p[1]) / p[2]) ** 2) / 2)
+    return p[0] * _exp(-(((x - p[1]) / p[2]) ** 2) / 2)
 
 
 def _line(p: jax.Array, x: jax.Array) -> jax.Array:
@@ -37,7 +48,7 @@ def _line(p: jax.Array, x: jax.Array) -> jax.Array:
 
 FAMILIES = {
     "decay": Family(
-        lambda p, t: p[0] * jnp.exp(-t / p[1]) + p[2], np.linspace(0, 2e-8, 64), [3e3, 5e-9, 200]
+        lambda p, t: p[0] * _exp(-t / p[1]) + p[2], np.linspace(0, 2e-8, 64), [3e3, 5e-9, 200]
     ),
     "peak": Family(
         lambda p, x: _peak(p, x) + p[3], np.linspace(0, 1e-6, 64), [40, 5e-7, 1.2e-7, 5]
@@ -48,7 +59,7 @@ FAMILIES = {
         [10, 90, 1e-7, 1.2],
     ),
     "two decays": Family(
-        lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) + p[4],
+        lambda p, t: p[0] * _exp(-p[1] * t) + p[2] * _exp(-p[3] * t) + p[4],
         np.linspace(0, 3e3, 96),
         [2e-3, 2e-2, 1e-3, 1.5e-3, 2e-4],
     ),
@@ -58,3 +69,22 @@ FAMILIES = {
         [2e-6, 2.5e8, 7e7, 1e-6, 7e8, 9e7, 2e-7, 3e-16],
     ),
 }
+# No default was chosen with these in view.
+UNSEEN = {
+    "damped wave": Family(
+        lambda p, t: p[0] * _exp(-t / p[1]) * _cos(p[2] * t + p[3]) + p[4],
+        np.linspace(0, 1e-3, 96),
+        [0.3, 5e-4, 1.2e4, 0.8, 0.05],
+    ),
+    "step": Family(
+        lambda p, x: p[0] + p[1] / (1 + _exp((p[2] - x) / p[3])),
+        np.linspace(0, 600, 48),
+        [2e4, 5e4, 300, 25],
+    ),
+    "peak on a decay": Family(
+        lambda p, e: _peak(p, e) + p[3] * _exp(-e / p[4]),
+        np.linspace(0, 1400, 128),
+        [120, 660, 70, 400, 500],
+    ),
+}
+ALL = FAMILIES | UNSEEN

@@ -43,7 +43,7 @@ def _tables(count: int) -> np.ndarray:
 
 
 def curve_fits(name: str, sizes: tuple[int, ...], bounded: bool = False) -> Family:
-    curve = curves.FAMILIES[name]
+    curve = curves.ALL[name]
     typical, inputs = jnp.array(curve.typical), jnp.array(curve.inputs)
     scale = float(jnp.linalg.norm(curve.model(typical, inputs)))
     residuals = lambda p, _, targets: (curve.model(p * typical, inputs) - targets) / scale

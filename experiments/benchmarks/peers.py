@@ -76,14 +76,16 @@ def _optimistix(base: Any, **settings: Any) -> Callable[..., Answer]:
             small = jnp.linalg.norm(grad) <= options["tolerance"]
             return ~state.first_step & small, optimistix.RESULTS.successful
 
-    def solve(fun: Objective, x0: Any, args: Any, tolerance: Any) -> Answer:
+    def solve(
+        fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS
+    ) -> Answer:
         sol: Any = (optimistix.least_squares if fits else optimistix.minimise)(
             lambda x, args: fun(x, *args),
             ByGradient(0.0, 0.0, **settings),
             x0,
             args,
             options={"tolerance": tolerance},
-            max_steps=MAX_STEPS,
+            max_steps=budget,
             throw=False,
         )
         return sol.value, sol.stats["num_steps"], sol.result == optimistix.RESULTS.successful

@@ -56,6 +56,7 @@ class Regression(NamedTuple):
     starts: np.ndarray  # two rows
     certified_params: np.ndarray
     certified_sum: float  # of squared residuals
+    certified_errors: np.ndarray
 
 
 def read(name: str, directory: Path | None) -> Regression:
@@ -63,8 +64,8 @@ def read(name: str, directory: Path | None) -> Regression:
     advice = "Save NIST's nonlinear regression files in `nist/` under --data-dir."
     try:
         text = path.read_text()
-        rows = re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.M)
-        first, second, certified = np.array(rows, float).T
+        rows = re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.M)
+        first, second, certified, errors = np.array(rows, float).T
         (total,) = re.findall(r"Residual Sum of Squares:\s*(\S+)", text)
         (count,) = re.findall(r"Number of Observations:\s*(\d+)", text)
         targets, *inputs = np.loadtxt(text.splitlines()[_FIRST_DATA_LINE - 1 :], ndmin=2).T
@@ -75,5 +76,5 @@ def read(name: str, directory: Path | None) -> Regression:
     targets = np.log(targets) if name == "Nelson" else targets
     starts = np.array([first, second])
     return Regression(
-        name, MODELS[name], np.squeeze(inputs), targets, starts, certified, float(total)
+        name, MODELS[name], np.squeeze(inputs), targets, starts, certified, float(total), errors
     )

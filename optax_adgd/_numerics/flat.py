@@ -44,6 +44,17 @@ def unravel(vector: jax.Array, like: Tree) -> Tree:
     return jax.tree.unflatten(treedef, map(leaf, parts, leaves))
 
 
+def gathered(tree: Tree) -> Tree:
+    """With a whole copy on each device of any leaf that an explicit mesh splits."""
+
+    def leaf(array: jax.Array) -> jax.Array:
+        sharding = jax.typeof(array).sharding
+        whole = jax.NamedSharding(sharding.mesh, jax.P())
+        return jax.sharding.reshard(array, whole) if any(sharding.spec) else array
+
+    return jax.tree.map(leaf, tree)
+
+
 def is_sharded(tree: Tree) -> bool:
     """Whether ravelling might gather leaves that are split over devices."""
 

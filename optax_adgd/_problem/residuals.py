@@ -93,6 +93,7 @@ def _reader(jaxpr: Any, position: int) -> _Reader | None:
     def read(constants: Any, *inputs: Any) -> tuple[jax.Array, list[Any]]:
         found = jax.core.eval_jaxpr(widened, constants, *inputs)
         results, operands = found[:count], found[count:]
-        return inner(body.consts, *operands)[0] if inner else flat.ravel(operands), results
+        vector = inner(body.consts, *operands)[0] if inner else flat.ravel(flat.gathered(operands))
+        return vector, results
 
     return read

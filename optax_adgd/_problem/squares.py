@@ -60,4 +60,4 @@ def _optax_adgd_squares(residuals: list[jax.Array]) -> jax.Array:
 
 def is_the_sum(equation: Any) -> bool:
     """Whether an equation of a jaxpr sums a loss's squares. Its operands are the residuals."""
-    return equation.params.get("name") == _optax_adgd_squares.__name__
+    return equation.params.get("name") == "_optax_adgd_squares"

@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     pinned: jax.Array  # the entries whose step ends on a bound
     damping: jax.Array  # μ
     softness: jax.Array
-    count: jax.Array
+    tries: jax.Array
     again: jax.Array
 
 
@@ -38,33 +38,24 @@ def solve(matrix: jax.Array, grads: jax.Array, radius: jax.Array, room: Bounds, 
 
     def improve(old: _Search) -> _Search:
         damped = matrix + old.damping * jnp.eye(len(grads), dtype=grads.dtype)
-        if room.absent:
-            fixed, slopes, inverse = 0, grads, inverse_of(damped, None, eps)
-        else:
-            fixed = jnp.where(old.pinned, old.step, 0)
-            slopes, inverse = grads + product(matrix, fixed), inverse_of(damped, old.pinned, eps)
+        fixed = jnp.where(old.pinned, old.step, 0)
+        slopes = grads if room.absent else grads + product(matrix, fixed)
+        inverse = inverse_of(damped, None if room.absent else old.pinned, eps)
         free = -inverse.times(slopes)
         length = jnp.sqrt(jnp.sum(free**2))
         is_long = length > _SLACK * radius
-        whole = fixed + free
-        step = room.clip(whole)
-        crossed = (step != whole) & ~is_long
-        return _Search(
-            step=step,
-            pinned=old.pinned | crossed,
-            damping=old.damping
-            + jnp.where(is_long, _more_damping(inverse, free, length, radius), 0),
-            softness=jnp.where(old.count == 0, inverse.softness, old.softness),
-            count=old.count + 1,
-            again=(is_long | (crossed.any() & (not room.absent)))
-            & (old.count + 1 < _MOST_FACTORIZATIONS),
-        )
+        damping = old.damping + jnp.where(is_long, _more_damping(inverse, free, length, radius), 0)
+        step = room.clip(fixed + free)
+        crossed = (room.inward(step) * free < 0) & ~is_long
+        again = (is_long | crossed.any()) & (old.tries + 1 < _MOST_FACTORIZATIONS)
+        softness = jnp.where(old.tries == 0, inverse.softness, old.softness)
+        return _Search(step, old.pinned | crossed, damping, softness, old.tries + 1, again)
 
     zeros = jnp.zeros_like(grads)
     held = room.holds(zeros, grads)
     first = _Search(zeros, held, zeros[0], zeros[0], jnp.int32(0), jnp.array(True))
     found = jax.lax.while_loop(lambda search: search.again, improve, first)
-    return Step(found.step, found.count == 1, found.softness)
+    return Step(found.step, found.tries == 1, found.softness)
 
 
 def _more_damping(

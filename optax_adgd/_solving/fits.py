@@ -81,6 +81,7 @@ def _spent(earlier: Solution) -> jax.Array:
 
 def joined(earlier: Solution, later: Solution) -> Solution:
     """The solution of both stages. ``later`` means nothing unless ``earlier`` is unfinished."""
+    assert earlier.hessian_products is not None and later.hessian_products is not None
     spent = _spent(earlier)
     # Steps that ran out after a new start must not lose what the first stage had gained.
     is_behind = (later.status == Status.MAX_STEPS.value) & (earlier.value < later.value)
@@ -91,7 +92,8 @@ def joined(earlier: Solution, later: Solution) -> Solution:
         hessian_products=earlier.hessian_products + later.hessian_products,
     )
     if earlier.history is not None and later.history is not None:
-        last = history.History(both.steps, both.value, both.residual, later.history.stepsize[-1])
+        last = jax.tree.map(lambda entries: entries[-1], later.history)
+        last = last._replace(step=both.steps, value=both.value, residual=both.residual)
         record = history.joined(earlier.history, later.history, spent, last)
         both = dataclasses.replace(both, history=record)
     return trees.where(is_unfinished(earlier.status), both, earlier)

@@ -51,7 +51,9 @@ class Fitted:
         zeros, size = jnp.zeros_like(position), len(position)
         round = Round(chart, bounds, jnp.array(False), jnp.int32(_ROUND), zeros[0])
         here, matrix = Point(position, zeros[0], zeros), zeros[:, None] * zeros[None]
-        return round, State(position, here, matrix, zeros[0] + _FIRST_RADIUS * size**0.5, zeros[0])
+        state = State(position, here, matrix, zeros[0] + _FIRST_RADIUS * size**0.5, zeros[0])
+        restarts.resume(self.problem, self.method_state(state))  # to refuse what the driver would
+        return round, state
 
     def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Tree]:
         assert self.problem.jacobian is not None

@@ -123,9 +123,10 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
 
 
 def solve(problem: Problem) -> Solution:
+    """The second stage of a fit runs only if the first has left it unfinished."""
     if (earlier := problem.earlier) is None:
         return _solve(problem)
-    later = lambda _: _solve(fits.second_stage(problem))
+    later = lambda earlier: _solve(fits.second_stage(problem._replace(earlier=earlier)))
     return fits.joined(earlier, when(fits.is_unfinished(earlier.status), later, earlier))
 
 

@@ -73,7 +73,7 @@ def uncertainty(
 
     def of_one(inputs: Any) -> Uncertainty:
         params, arrays, (success, on_bound) = inputs
-        params = jax.tree.map(jnp.asarray, params)
+        params, on_bound = flat.gathered(jax.tree.map(jnp.asarray, (params, on_bound)))
         held = jnp.zeros(flat.size(params), bool) if on_bound is None else flat.ravel(on_bound) > 0
         residuals = objective.residuals(params, arrays)
         if residuals is None:

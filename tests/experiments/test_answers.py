@@ -29,6 +29,22 @@ def test_nist_regressions_are_solved_and_reported_so(name, double, data_dir):
             assert exact(sol.params) == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
 
 
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_nist_regressions_through_squares_have_the_certified_errors(name, double, data_dir):
+    data = nist.read(name, data_dir)
+    loss, args = oa.squares(lambda b, x, y: data.model(b, x) - y), (data.inputs, data.targets)
+    for start in data.starts:
+        with jax.enable_x64(double):
+            sol = oa.minimize(loss, start, args)
+            misses = np.abs(
+                np.array(oa.uncertainty(loss, sol, args).errors) / data.certified_errors - 1
+            )
+        assert sol.success, sol
+        assert sol.value == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
+        assert (misses < 1e-3).all() if double else (misses[np.isfinite(misses)] < 1e-2).all()
+
+
 def test_a_minimum_in_a_curved_valley_is_not_taken_for_a_tail(data_dir):
     data = nist.read("Nelson", data_dir)
     squares = lambda b, x, y: jnp.sum((data.model(b, x) - y) ** 2)

@@ -220,3 +220,28 @@ def test_a_dense_model_of_a_tree_under_a_mesh():
         sol = oa.minimize(loss, start(), method=oa.adqn(dense=True))
     assert sol.success
     assert_close(sol.params, {"w": 0.3, "b": 1.0}, 1e-7)
+
+
+def test_fits_and_their_errors_on_many_devices():
+    features, targets = regression_data(rows=64, columns=3)
+    answer, covariance = np.linalg.lstsq(features, targets)[0], np.linalg.inv(features.T @ features)
+    loss, start = oa.squares(lambda w, a, b: a @ w - b), jnp.ones(3)
+
+    tables = np.stack([features] * 19)
+    tables[::5, :, 2] = 0  # these need the second stage
+    options = {"args": (tables, targets), "in_axes": (None, (0, None))}
+    fits = oa.minimize_batch(loss, start, lanes=2, **options)
+    errors = oa.uncertainty(loss, fits, absolute_sigma=True, **options).errors
+    assert fits.success.all() and len(fits.params.devices()) == 8
+    assert_close(fits.params[1], answer, 1e-8)
+    np.testing.assert_array_equal(np.isinf(errors[:, 2]), np.arange(19) % 5 == 0)
+
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((8,), ("d",), axis_types=(kind,))
+        data = jax.device_put((features, targets), NamedSharding(mesh, P("d")))
+        with jax.set_mesh(mesh):
+            sol = oa.minimize(loss, jnp.ones(3), data)
+            assert_close(sol.params, answer, 1e-7)
+            for fun, share in [(loss, 1), (lambda *args: 2 * loss(*args), 4)]:
+                found = oa.uncertainty(fun, sol, data, absolute_sigma=True)
+                assert_close(found.covariance, covariance / share, 1e-10)

@@ -50,6 +50,12 @@ def differentiated(solve):
     return jax.grad(lambda *args: solve(*args).sum(), 2)
 
 
+def errors_of(loss):
+    at = lambda w: oa.Solution(w, 0.0, 0.0, 0, jnp.int32(oa.Status.CONVERGED))
+    return lambda w, *data: oa.uncertainty(loss, at(w), data).covariance
+
+
+SQUARES = oa.squares(lambda w, features, targets: features @ w - targets)
 SOLVES = {
     "default": solving(),
     "tolerance": solving(atol=1e-4),
@@ -64,6 +70,9 @@ SOLVES = {
     "batch": lambda w, *data: (
         oa.minimize_batch(least_squares, jnp.stack([w] * 3), data, in_axes=(0, None)).params
     ),
+    "fit": solving(SQUARES),
+    "errors of a fit": errors_of(SQUARES),
+    "errors of a likelihood": errors_of(least_squares),
     "derivative": differentiated(solving(atol=1e-4)),
     "derivative of a custom rule": differentiated(
         solving(lambda w, a, b: jnp.sum((predictions(a, w) - b) ** 2), atol=1e-4)

@@ -157,3 +157,23 @@ def test_adgd_moves_beside_an_unused_layer():
     for _ in range(30):
         run = step(*run)
     assert_close(run[0]["w"], 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("form", "dtype", "size"),
+    [("eager", "float32", 17), ("all constant", "float32", 2), ("vmap", "float64", 2)],
+)
+def test_a_fit_and_its_errors_are_the_same_in_any_form(form, dtype, size):
+    """Up to a side of 16, products are written as sums."""
+    design = np.random.default_rng(0).normal(size=(5 * size, size))
+    answer, targets = np.linspace(1, 2, size), design @ np.linspace(1, 2, size)
+    loss = oa.squares(lambda x, y: design.copy() @ x - y)
+
+    def call(x0, y):
+        sol = oa.minimize(loss, x0, (y,), atol=1e-3)
+        return sol.params, oa.uncertainty(loss, sol, (y,), absolute_sigma=True).covariance
+
+    with jax.enable_x64(dtype == "float64"):
+        params, covariance = FORMS[form](call, jnp.ones(size), jnp.asarray(targets))
+    assert_close(params, answer, 1e-4)
+    assert_close(covariance, np.linalg.inv(design.T @ design), 1e-6)
