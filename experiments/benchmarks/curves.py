@@ -69,8 +69,8 @@ FAMILIES = {
         [2e-6, 2.5e8, 7e7, 1e-6, 7e8, 9e7, 2e-7, 3e-16],
     ),
 }
-# No default was chosen with these in view.
-UNSEEN = {
+# For the benchmarks of ``squares``. No default was chosen with the last two in view.
+_FURTHER = {
     "damped wave": Family(
         lambda p, t: p[0] * _exp(-t / p[1]) * _cos(p[2] * t + p[3]) + p[4],
         np.linspace(0, 1e-3, 96),
@@ -86,5 +86,15 @@ UNSEEN = {
         np.linspace(0, 1400, 128),
         [120, 660, 70, 400, 500],
     ),
+    "absorption": Family(
+        lambda p, w: (p[3] + p[4] * w) * _exp(-_line(p, w)),
+        np.linspace(4e-7, 7e-7, 100),
+        [0.8, 5.5e-7, 4e-8, 1e3, 2e9],
+    ),
+    "pulse": Family(
+        lambda p, t: p[0] * _exp(-t / p[3]) / (1 + _exp((p[1] - t) / p[2])) + p[4],
+        np.linspace(0, 1e-4, 80),
+        [0.5, 3e-5, 3e-6, 4e-5, 0.02],
+    ),
 }
-ALL = FAMILIES | UNSEEN
+ALL = FAMILIES | _FURTHER

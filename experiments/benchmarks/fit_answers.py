@@ -24,6 +24,13 @@ def _losses(residuals: Any) -> dict[str, Any]:
     return {"squares": oa.squares(residuals), "the plain loss": plain}
 
 
+def error_misses(data: nist.Regression, params: Any, errors: Any) -> np.ndarray:
+    """Of the finite errors, matched by their parameters' values, since two terms may swap."""
+    errors = np.asarray(errors, float)[np.argsort(params)]
+    certified = data.certified_errors[np.argsort(data.certified_params)]
+    return abs(errors / certified - 1)[np.isfinite(errors)]
+
+
 def _regression(data: nist.Regression, dtype: str, outcomes: answers.Outcomes) -> float | None:
     """Adds the outcomes, and returns the fewest digits of any certified error that was given."""
     losses, digits = _losses(lambda b, x, y: data.model(b, x) - y), []
@@ -38,8 +45,8 @@ def _regression(data: nist.Regression, dtype: str, outcomes: answers.Outcomes) -
                 outcome = answers.judged(peers.answer_of(sol), problem, data.certified_sum, error)
                 outcomes[name + ", near the starts" * (number > 0), dtype].append(outcome)
                 if name == "squares" and number == 0:
-                    errors = np.asarray(oa.uncertainty(loss, sol, args).errors, float)
-                    misses = abs(errors / data.certified_errors - 1)[np.isfinite(errors)]
+                    errors = oa.uncertainty(loss, sol, args).errors
+                    misses = error_misses(data, sol.params, errors)
                     digits += list(-np.log10(np.maximum(misses, 1e-11)))
     return min(digits, default=None)
 

@@ -33,6 +33,7 @@ class Residuals:
 
     def __init__(self, loss: Pure, captured: list[Any], read: _Reader) -> None:
         self._loss, self._captured, self._read = loss, captured, read
+        self.epsilon = float(jnp.finfo(loss.jaxpr.outvars[0].aval.dtype).eps)
 
     def _with_aux(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
         vector, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))

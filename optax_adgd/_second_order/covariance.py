@@ -16,8 +16,10 @@ from optax_adgd._second_order.accuracy import Rounding
 
 _TRUST = 0.01  # the relative error that an eigenvalue may have, or a variance for those left out
 _SINGULAR_ULPS = 10  # times √n: a singular value of J, with unit columns, that may be rounding
-_NEAR = 0.1  # standard errors, from the minimum
+_NEAR, _ARRIVED = 0.1, 0.01  # standard errors, from the minimum
 
+# At a position and in some units: the residuals, and ``Jᵀ``.
+Jacobian = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 # At a position and in some units: the Hessian's products with a stack of directions.
 Hessian = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
@@ -39,15 +41,30 @@ class Errors(NamedTuple):
     is_minimum: jax.Array
 
 
-def of_squares(
-    residuals: jax.Array,
-    columns: jax.Array,
-    units: jax.Array,
-    position: jax.Array,
-    eps: float,
-    absolute_sigma: bool,
-) -> Errors:
-    """``s² (Jᵀ J)⁻¹``, by the singular values of ``J``. ``columns`` is ``Jᵀ`` in the ``units``."""
+def of_squares(jacobian: Jacobian, params: jax.Array, eps: float, absolute_sigma: bool) -> Errors:
+    """``s² (Jᵀ J)⁻¹``, after one more Gauss-Newton step if the solve has stopped a little short.
+
+    In an ill-conditioned fit, the errors change noticeably within a tenth of an error.
+    """
+    units = _sizes(params)
+
+    def measure(carry: tuple[jax.Array, Errors, jax.Array]) -> tuple[jax.Array, Errors, jax.Array]:
+        position, _, passes_left = carry
+        residuals, columns = jacobian(position, units)
+        found, step = _by_singular_values(residuals, columns, position, eps, absolute_sigma)
+        is_short = found.is_minimum & jnp.any(jnp.abs(step) > _ARRIVED * found.errors)
+        return position + step, found, jnp.where(is_short, passes_left - 1, 0)
+
+    blank = Errors(params, jnp.diag(params), jnp.array(False))
+    first = params / units, blank, jnp.int32(2)
+    _, found, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, measure, first)
+    return found._replace(errors=units * found.errors)
+
+
+def _by_singular_values(
+    residuals: jax.Array, columns: jax.Array, position: jax.Array, eps: float, absolute_sigma: bool
+) -> tuple[Errors, jax.Array]:
+    """The errors and Gauss-Newton's step, in the units of ``position``."""
     size, lengths = len(columns), jax.vmap(lambda column: norms(column)[0])(columns)
     lengths = jnp.where(lengths > 0, lengths, 1)
     scaled = columns / lengths[:, None]
@@ -62,12 +79,13 @@ def of_squares(
     sigma = 1.0 if absolute_sigma else jnp.where(freedom > 0, length / jnp.sqrt(freedom), jnp.inf)
 
     slopes = product(product(scaled, residuals), vectors)
-    gain = jnp.sum(jnp.where(trusted, slopes**2 / values, 0))
+    heading = jnp.where(trusted, -slopes / values, 0)
     rounding = Rounding(eps, length**2, 2 * jnp.sum((lengths * position) ** 2))
-    is_minimum = _is_negligible(gain, sigma**2, rounding)
-    found = _inverted(Spectrum(units / lengths, values, vectors, floor, trusted, is_minimum))
+    is_minimum = _is_negligible(-jnp.sum(heading * slopes), sigma**2, rounding)
+    found = _inverted(Spectrum(1 / lengths, values, vectors, floor, trusted, is_minimum))
     is_finite = jnp.isfinite(found.errors)  # even beside a sigma of 0
-    return found._replace(errors=jnp.where(is_finite, sigma * found.errors, found.errors))
+    errors = jnp.where(is_finite, sigma * found.errors, found.errors)
+    return found._replace(errors=errors), product(vectors, heading) / lengths
 
 
 def of_likelihood(
@@ -98,13 +116,13 @@ def of_likelihood(
     return _inverted(Spectrum(units * scales, values, vectors, floor, trusted, is_minimum))
 
 
-def sizes_of(params: jax.Array) -> jax.Array:
+def _sizes(params: jax.Array) -> jax.Array:
     return jnp.where(params == 0, 1, representable(jnp.abs(params)))
 
 
 def _units(hessian: Hessian, params: jax.Array, identity: jax.Array) -> jax.Array:
     """Each parameter's size, or its error given the others if that is more. It may be near 0."""
-    sizes = sizes_of(params)
+    sizes = _sizes(params)
     stiffness = jnp.abs(jnp.diag(hessian(params / sizes, sizes, identity)))
     widened = sizes * jax.lax.rsqrt(representable(jnp.minimum(stiffness, 1)))
     return jnp.where(stiffness > 0, widened, jnp.maximum(sizes, 1))

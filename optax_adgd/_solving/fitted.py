@@ -24,7 +24,7 @@ from optax_adgd._second_order.accuracy import Newton, Order, Rounding
 from optax_adgd._second_order.local import magnitudes
 from optax_adgd._solving.stepper import Evaluation, Report, Round
 
-_ROUND = 50  # evaluations; a fit that needs more does not suit this model
+_ROUND = 20  # evaluations; slow convergence means large residuals, often those of a poor minimum
 _FIRST_RADIUS = 0.05  # of each parameter's size; longer first steps jump into other valleys
 # A step is judged by the share of its predicted decrease that it delivers, with the usual limits.
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75

@@ -123,14 +123,15 @@ def _for_each(function: Callable[[Any], Uncertainty], inputs: Any) -> Uncertaint
 def _by_jacobian(
     residuals: Residuals, params: Tree, arrays: list[Any], held: jax.Array, absolute_sigma: bool
 ) -> Errors:
-    point = flat.ravel(params)
-    units = covariance.sizes_of(point)
     is_forward = residuals.traced_by_columns(params, arrays) is not None
-    jacobian = residuals.by_columns if is_forward else residuals.by_rows
-    values, columns, _ = jacobian(params, arrays, units)
-    columns, eps = jnp.where(held[:, None], 0, columns), trees.epsilon((params, values))
-    values, columns = values.astype(point.dtype), columns.astype(point.dtype)
-    return covariance.of_squares(values, columns, units, point / units, eps, absolute_sigma)
+    linearize = residuals.by_columns if is_forward else residuals.by_rows
+
+    def jacobian(position: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, columns, _ = linearize(flat.unravel(position * units, params), arrays, units)
+        return values.astype(units.dtype), jnp.where(held[:, None], 0, columns).astype(units.dtype)
+
+    eps = max(trees.epsilon(params), residuals.epsilon)
+    return covariance.of_squares(jacobian, flat.ravel(params), eps, absolute_sigma)
 
 
 def _by_hessian(problem: Problem, held: jax.Array) -> Errors:

@@ -9,7 +9,7 @@ import pytest
 
 import optax_adgd as oa
 from experiments import problems
-from experiments.benchmarks import answers, bounded, boxes, defaults, likelihoods
+from experiments.benchmarks import answers, bounded, boxes, defaults, fit_answers, likelihoods
 from experiments.data import named, nist
 from experiments.errors import InputError
 
@@ -37,12 +37,12 @@ def test_nist_regressions_through_squares_have_the_certified_errors(name, double
     for start in data.starts:
         with jax.enable_x64(double):
             sol = oa.minimize(loss, start, args)
-            misses = np.abs(
-                np.array(oa.uncertainty(loss, sol, args).errors) / data.certified_errors - 1
-            )
+            errors = oa.uncertainty(loss, sol, args).errors
+        misses = fit_answers.error_misses(data, sol.params, errors)
         assert sol.success, sol
         assert sol.value == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
-        assert (misses < 1e-3).all() if double else (misses[np.isfinite(misses)] < 1e-2).all()
+        assert (misses < (1e-3 if double else 1e-2)).all()
+        assert len(misses) == len(start) or not double
 
 
 def test_a_minimum_in_a_curved_valley_is_not_taken_for_a_tail(data_dir):

@@ -141,6 +141,22 @@ def test_fits_that_gauss_newton_gives_up_get_the_answers_of_the_plain_loss():
     assert_close(jitted.params[fits.success], fits.params[fits.success], 0, 1e-3)
 
 
+def test_a_peak_far_from_its_start_is_found_as_often_as_by_the_plain_loss():
+    """Gauss-Newton's steps flatten such a peak, and then creep towards a wide dip."""
+    energy, start = jnp.linspace(0, 14, 64), np.array([1.2, 6.6, 0.7, 4.0, 5.0])
+    model = lambda p: (
+        p[0] * jnp.exp(-(((energy - p[1]) / p[2]) ** 2) / 2) + p[3] * jnp.exp(-energy / p[4])
+    )
+    truths = start * np.exp(0.3 * np.random.default_rng(0).normal(size=(200, 5)))
+    data = jax.vmap(model)(truths) + 0.02 * np.random.default_rng(1).normal(size=(200, 64))
+    residuals = lambda p, y: model(p) - y
+    fits, other = (
+        oa.minimize_batch(make(residuals), start, (data,), in_axes=(None, 0), max_steps=300)
+        for make in (oa.squares, plain)
+    )
+    assert np.sum(fits.value > 1.01 * other.value) <= 2
+
+
 def test_a_maximum_at_which_gauss_newton_rests_is_no_success():
     """At 0 the gradient vanishes and JᵀJ is positive, but the Hessian is not."""
     sol = oa.minimize(oa.squares(lambda x: jnp.stack([x, x**2 - 2])), 0.0)

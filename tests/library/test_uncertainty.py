@@ -151,6 +151,12 @@ def test_undetermined_parameters_have_infinite_errors_and_the_rest_keep_theirs(m
     assert repr(found).count("not determined") == 3
 
 
+def test_errors_are_those_of_the_minimum_when_a_solve_stops_a_little_short():
+    """The error of p is that of the mean, 0.5, over exp(p). This p is 0.08 errors off."""
+    loss = oa.squares(lambda p: jnp.exp(p) - np.array([0.0, 1.0, 1.0, 2.0]))
+    assert_close(oa.uncertainty(loss, at(0.04), absolute_sigma=True).errors, 0.5, 0, 2e-3)
+
+
 def test_a_quartic_minimum_has_no_finite_error():
     found = oa.uncertainty(lambda p: (p[0] - 1) ** 4 + 2 * p[1] ** 2, at(np.array([1.001, 0.0])))
     assert np.isinf(found.errors[0]) and found.errors[1] == pytest.approx(0.5)
