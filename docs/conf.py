@@ -1,6 +1,8 @@
 """The site is built from the repository's root, so that the pages' links work in both places."""
 
 import re
+from pathlib import Path
+from posixpath import normpath
 from typing import Any
 
 import optax_adgd
@@ -22,11 +24,17 @@ html_show_copyright = html_show_sourcelink = html_copy_source = False
 
 
 def _add_navigation(app: Any, name: str, source: list[str]) -> None:
-    """The README's list of pages is also the sidebar."""
-    if name == root_doc:
-        pages = re.findall(r"^\| \[([^\]]+)\]\(([^)]+)\)", source[0].split("## Manual")[1], re.M)
-        entries = "".join(f"{title} <{path}>\n" for title, path in pages)
-        source[0] += f"\n```{{toctree}}\n:hidden:\n{entries}```\n"
+    """The sidebar has the groups and the pages of ``index.md``."""
+    if name != root_doc:
+        return
+    contents = (Path(__file__).parent / "index.md").read_text()
+    source[0] += "\n```{toctree}\n:hidden:\ndocs/index\n```\n"
+    for group in contents.split("\n## ")[1:]:
+        pages = re.findall(r"^- \[([^\]]+)\]\(([^)]+)\)", group, re.M)
+        entries = "".join(f"{title} <{normpath('docs/' + path)}>\n" for title, path in pages)
+        source[0] += (
+            f"\n```{{toctree}}\n:hidden:\n:caption: {group.splitlines()[0]}\n{entries}```\n"
+        )
 
 
 def setup(app: Any) -> None:

@@ -16,10 +16,21 @@ def examples(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
+def output(page):
+    return "".join(re.findall(r"^```text\n(.*?)^```", page.read_text(), re.S | re.M))
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page):
-    assert "assert " in examples(page), "an example should check what it shows"
+def test_examples_run_and_print_what_the_page_shows(page, capsys):
+    assert "assert " in examples(page) or output(page), "an example should check what it shows"
     exec(compile(examples(page), page.name, "exec"), {"__name__": "example"})
+    assert capsys.readouterr().out == output(page)
+
+
+def test_the_contents_list_every_page():
+    listed = re.findall(r"^- \[.*?\]\((.*?)\)", (ROOT / "docs/index.md").read_text(), re.M)
+    pages = {*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")} - {ROOT / "docs/index.md"}
+    assert sorted((ROOT / "docs" / path).resolve() for path in listed) == sorted(pages)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -8,6 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "optax_adgd"
 LAYERS = [
     "_rules",
+    "_plots",
     "_numerics",
     "_staging",
     "_curvature",

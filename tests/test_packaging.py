@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from tests.test_docs import ROOT, examples
+from tests.test_docs import ROOT, examples, output
 
 uv = pytest.importorskip("uv")
 
@@ -17,6 +17,7 @@ def run(*command, cwd):
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -43,4 +44,7 @@ import optax_adgd
 assert jax.config.values == settings and "site-packages" in optax_adgd.__file__
 assert not any(map(importlib.util.find_spec, ["flax", "sklearn", "matplotlib", "experiments"]))
 """
-    run(tmp_path / "user/bin/python", "-c", checks + examples(ROOT / "README.md"), cwd=tmp_path)
+    program = checks + examples(ROOT / "README.md")
+    assert run(tmp_path / "user/bin/python", "-c", program, cwd=tmp_path) == output(
+        ROOT / "README.md"
+    )

@@ -20,8 +20,9 @@ from experiments.results import Result, Table
 
 _NAMES = "decay", "peak", "damped wave", "two lines"
 _FITS, _SCIPY_FITS, _SPREAD = 4096, 256, 0.1
-_TOLERANCE = {"float32": 1e-4, "float64": 1e-6}  # on the peers' gradient
+_TOLERANCE = {"float32": 1e-5, "float64": 1e-6}  # on the peers' gradient
 _BUDGET = 100  # steps of a peer, so that a few fits that stall do not set its time
+_ENOUGH = 0.9  # of the fits; a peer is not disqualified by the few that it leaves
 _BATCH_SIZES = 16, 64, 256
 _IN_AXES = None, (None, 0)
 
@@ -48,6 +49,10 @@ def _against_optimistix(name: str, dtype: str, count: int) -> list[Any]:
         one = lambda y, solver=solver: solver(family.x0, ((), y), tolerance, _BUDGET)[0]
         for size in sorted({min(size, count) for size in _BATCH_SIZES}):
             forms[peer, size] = functools.partial(jax.lax.map, one, batch_size=size)
+    begin = time.perf_counter()
+    jax.block_until_ready(forms["default"](data))
+    eagerly = time.perf_counter() - begin
+    eagerly -= timed(forms["default"], data)[1]
     built = {key: compiled(form, data) for key, form in forms.items()}
     runs = raced({key: run for key, (run, _) in built.items()}, data)
 
@@ -56,13 +61,15 @@ def _against_optimistix(name: str, dtype: str, count: int) -> list[Any]:
     least = np.nanmin(list(values.values()), 0)
     solved = lambda key: int(np.sum(values[key] <= 1.001 * least))
     rivals = [key for key in forms if isinstance(key, tuple)]
+    rivals = [key for key in rivals if solved(key) >= _ENOUGH * count] or rivals
     best = min(rivals, key=micros.__getitem__)
-    fitter = min(micros[key] for key in rivals if key[0] != "BFGS")
+    fitter = min((micros[key] for key in rivals if key[0] != "BFGS"), default=np.nan)
     default = micros["default"]
     return [
         *(family.name, dtype, default, solved("default"), f"{best[0]}, {best[1]}", solved(best)),
         *(micros[best] / default, micros[best] / micros["atol"], fitter / default),
-        *(micros["plain"] / default, built["default"][1] / built[best][1]),
+        *(micros["plain"] / default, eagerly / built[best][1]),
+        built["default"][1] / built[best][1],
     ]
 
 
@@ -96,7 +103,8 @@ def run(directory: Path | None, quick: bool) -> Result:
     with jax.enable_x64():
         loops = [_against_scipy(name, count) for name in tqdm(names, desc="SciPy")]
     rows, means = [], []
-    ratios = ["speed-up", "the same with atol", "over LM", "over the plain loss", "compile ratio"]
+    ratios = ["speed-up", "the same with atol", "over LM", "over the plain loss"]
+    ratios += ["compile time over the peer's", "the same under jit"]
     for dtype in list(_TOLERANCE)[quick:]:
         with jax.enable_x64(dtype == "float64"):
             found = [_against_optimistix(name, dtype, count) for name in tqdm(names, desc=dtype)]

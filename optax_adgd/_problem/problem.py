@@ -17,7 +17,7 @@ from optax_adgd._numerics.cost import bytes_read, bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 
-ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/benchmarks.md
+ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/tuning.md
 _MOST_DENSE = 256
 # Products that are taken together read the data once. Their intermediate arrays, of which most are
 # never stored, may take so many bytes, or so many times the data.
@@ -83,7 +83,7 @@ class Problem(NamedTuple):
     progress: bool
     chooses_model: bool  # whether the caller left the method to the solver
     cost: Any = None  # of an evaluation, once it is ``priced``
-    jacobian: Callable[..., Any] | None = None  # ``Residuals.by_columns``, in a fit's first stage
+    jacobian: Callable[..., Any] | None = None  # of the residuals: a fit's first stage has one
     earlier: Any = None  # that stage's solution, in the second
 
     def priced(self, lanes: int = 1) -> "Problem":

@@ -3,6 +3,7 @@
 Reading the trace lets the loss stay a plain function, which callers may wrap as they like.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,18 +29,26 @@ class Linearized(NamedTuple):
     aux: Any
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    pure: Pure
+    captured: list[Any]
+
+    def __call__(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
+        return self.pure(self.captured, params, arrays, units)
+
+
 class Residuals:
     """Its methods take the parameters and the arrays, as an ``Objective``'s do."""
 
     def __init__(self, loss: Pure, captured: list[Any], read: _Reader) -> None:
         self._loss, self._captured, self._read = loss, captured, read
-        self.epsilon = float(jnp.finfo(loss.jaxpr.outvars[0].aval.dtype).eps)
 
     def _with_aux(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
         vector, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))
         return vector, self._loss.results.unflatten(results)[1]
 
-    def by_columns(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
+    def _by_columns(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
         """In forward mode, by one derivative for each parameter."""
 
         def along(direction: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
@@ -55,12 +64,14 @@ class Residuals:
         row = lambda index: flat.ravel(backward((indices == index).astype(vector.dtype))) * units
         return Linearized(vector, chunks.map_rows(row, indices, _ROWS_AT_ONCE).T, aux)
 
-    def traced_by_columns(self, params: Tree, arrays: list[Any]) -> tuple[Pure, list[Any]] | None:
-        """``None`` if the residuals have no forward mode."""
+    def traced_by_columns(self, params: Tree, arrays: list[Any]) -> Traced | None:
+        """A function like ``by_rows`` in forward mode, or ``None`` if the residuals lack that."""
         if is_reverse_only(self._loss.jaxpr):
             return None
         try:
-            return hoist(self.by_columns, params, arrays, jax.eval_shape(flat.ravel, params))
+            return Traced(
+                *hoist(self._by_columns, params, arrays, jax.eval_shape(flat.ravel, params))
+            )
         except Exception:  # a derivative can be refused in many ways
             return None
 

@@ -58,7 +58,8 @@ class Uncertainty:
         for k, name in enumerate(names[:_MOST_ROWS]):
             marks = {"on a bound": held[:, k] > 0, "not determined": np.isinf(errors[:, k])}
             notes = [self._share(flags) + mark for mark, flags in marks.items() if flags.any()]
-            numbers = f"{_median(values[:, k]):>13.7g}  {_median(errors[:, k]):>9.3g}"
+            value, error = _median(values[:, k]), _median(errors[:, k])
+            numbers = f"{value:>13.{_digits(value, error)}g}  {error:>9.3g}"
             yield f"{name:<{width}}  {numbers}  {', '.join(notes)}".rstrip()
         if len(names) > _MOST_ROWS:
             yield f"and {len(names) - _MOST_ROWS} more"
@@ -83,6 +84,13 @@ class Uncertainty:
 
     def _share(self, flags: np.ndarray) -> str:
         return f"{flags.sum()} of {len(flags)}: " if np.ndim(self._solved) else ""
+
+
+def _digits(value: float, error: float) -> int:
+    """Enough to end where the third digit of the error does."""
+    if not (0 < error < np.inf and 0 < abs(value) < np.inf):
+        return 7
+    return int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 3, 1, 16))
 
 
 def _median(numbers: np.ndarray) -> float:

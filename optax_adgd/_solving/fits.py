@@ -35,11 +35,10 @@ def first_stage(problem: Problem, objective: Objective) -> Problem:
     residuals = objective.residuals(params, arrays)
     if not (traced := residuals and residuals.traced_by_columns(params, arrays)):
         return problem
-    pure, captured = traced
-    is_sharded = flat.is_sharded((params, jax.tree.leaves((arrays, captured))))
-    if is_sharded or bytes_written(pure.jaxpr) > _MOST_BYTES:
+    is_sharded = flat.is_sharded((params, jax.tree.leaves((arrays, traced.captured))))
+    if is_sharded or bytes_written(traced.pure.jaxpr) > _MOST_BYTES:
         return problem
-    return problem._replace(jacobian=lambda *args: pure(captured, *args))
+    return problem._replace(jacobian=traced)
 
 
 def most_lanes(problem: Problem) -> int:

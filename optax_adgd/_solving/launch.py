@@ -37,9 +37,9 @@ def _differentiable(
         )
     else:
         closures.forget_conversions()
-        staged = _staged(fits.first_stage(problem, objective))
-        differentiable = closures.has_tracers(staged)
-        solution = fits.in_stages(solve, closures.held_constant(staged), *settings)
+        reusable = staged(fits.first_stage(problem, objective))
+        differentiable = closures.has_tracers(reusable)
+        solution = fits.in_stages(solve, closures.held_constant(reusable), *settings)
     if differentiable:
         attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
         solution = rows.each(attach, (problem, _as_rows(solution, problem)))
@@ -63,7 +63,7 @@ def _whole(solution: Solution, problem: Problem, objective: Objective) -> Any:
     return objective.start_with(solution.params, problem.arrays, spread)
 
 
-def _staged(problem: Problem) -> Problem:
+def staged(problem: Problem) -> Problem:
     """The problem with every function of the caller's traced as it is now."""
     params, arrays, prox = rows.example((problem.start.params, problem.arrays, problem.prox))
     oracle, (value, _, grads) = programs.stage(problem.oracle, params, arrays)
@@ -84,7 +84,7 @@ def _staged(problem: Problem) -> Problem:
         lambda x: (jax.tree.map(trees.widen, x), jnp.zeros((), trees.scalar_dtype(x))), params
     )
     operator = lambda numbers, *args: skeleton.fill(numbers)(*args)
-    staged, _ = programs.stage(operator, rows.example(numbers), point, stepsize)
+    traced, _ = programs.stage(operator, rows.example(numbers), point, stepsize)
     # A staged function may have lost its rules, so its derivative is staged beside it.
     along = lambda numbers, *args: operators.derivative(skeleton.fill(numbers), *args)
     examples = rows.example(numbers), point, stepsize, point
@@ -92,7 +92,7 @@ def _staged(problem: Problem) -> Problem:
     problem = problem._replace(
         prox_derivative=derivative and Partial(_call_for, derivative, numbers)
     )
-    return problem if box.is_box(prox) else problem._replace(prox=Partial(_call, staged, numbers))
+    return problem if box.is_box(prox) else problem._replace(prox=Partial(_call, traced, numbers))
 
 
 def _staged_second(problem: Problem, oracle: programs.Staged, params: Any, arrays: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from optax_adgd import _plots
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Start
 from optax_adgd._problem.status import Status
@@ -14,7 +15,7 @@ from optax_adgd._solving.history import History
 
 __all__ = ["Restart", "Solution", "Status", "start_of"]  # pickles look the classes up here
 
-
+_SHOWN = 5  # failures of each kind
 _MESSAGES = {
     Status.CONVERGED: (
         "Converged: the curvature confirms a minimum, or the residual meets the `rtol` or `atol` "
@@ -121,12 +122,41 @@ class Solution:
         names = self.culprits.names(chosen) if self.culprits and status in _CULPRITS else ""
         return _MESSAGES[status] + (f" {_CULPRITS[status]}: {names}." if names else "")
 
+    def plot(self, axes: Any = None, *, label: str | None = None) -> Any:
+        """Draws a solve's value and residual by step, or a batch's steps and statuses.
+
+        It needs Matplotlib, and for a single solve the ``history`` option of ``minimize``.
+
+        Args:
+            axes: two Matplotlib axes to draw on. By default, those of a new figure.
+            label: a name for the legend, to compare several solves on the same axes.
+
+        Returns:
+            An array of the two axes.
+        """
+        status, steps = np.asarray(self.status), np.asarray(self.steps)
+        if status.ndim:
+            axes = _plots.panels(axes, 2)
+            _plots.batch(axes, {Status(s).name: steps[status == s] for s in np.unique(status)})
+            return axes
+        if self.history is None:
+            raise ValueError(
+                "This solve kept no history to plot. Pass `history=200` to `minimize`."
+            )
+        axes, record = _plots.panels(axes, 2), jax.tree.map(np.asarray, self.history)
+        _plots.history(
+            axes, record.step, {"value": record.value, "residual": record.residual}, label
+        )
+        return axes
+
     def __repr__(self) -> str:
         if not _is_readable(self.status) or not _is_readable(self.value):
             return f"Solution(params={self.params}, value={self.value}, status={self.status})"
         batch = np.shape(self.status)
         title = f"batch of shape {batch}" if batch else Status(int(self.status)).name
         lines = [f"Solution: {title}", *self.message.splitlines()]
+        if batch and (failures := _first_failures(np.asarray(self.status))):
+            lines.append(f"first failures: {failures}")
         for name in ("value", "residual", "steps"):
             lines.append(f"{name + ':':<10}{_summary(np.asarray(getattr(self, name)))}")
         lines.append(f"params:   {jax.tree.map(_brief, self.params)}".replace("'", ""))
@@ -135,6 +165,18 @@ class Solution:
 
 def start_of(x0: Any) -> Start:
     return Start(x0.params, x0.state, x0.value) if isinstance(x0, Solution) else Start(x0)
+
+
+def _first_failures(status: np.ndarray) -> str:
+    """Their indices in the batch, for each kind."""
+
+    def indices(kind: int) -> str:
+        found = np.argwhere(status == kind).tolist()
+        names = [str(tuple(index) if status.ndim > 1 else index[0]) for index in found[:_SHOWN]]
+        return ", ".join(names + ["..."] * (len(found) > _SHOWN))
+
+    kinds = [kind for kind in np.unique(status) if kind != Status.CONVERGED]
+    return "; ".join(f"{Status(kind).name} at {indices(kind)}" for kind in kinds)
 
 
 def _is_readable(array: Any) -> bool:

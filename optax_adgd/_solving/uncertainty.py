@@ -10,15 +10,17 @@ from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 from optax_adgd._problem.inputs import Options, gather
+from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
-from optax_adgd._problem.residuals import Residuals
+from optax_adgd._problem.residuals import Linearized
 from optax_adgd._problem.units import Chart
 from optax_adgd._second_order import covariance
 from optax_adgd._second_order.covariance import Errors
 from optax_adgd._second_order.products import Products
 from optax_adgd._solving.estimates import Uncertainty
+from optax_adgd._solving.launch import staged
 from optax_adgd._solving.solution import Solution
-from optax_adgd._staging import chunks, programs
+from optax_adgd._staging import chunks, closures, programs
 
 _AT_ONCE = 64  # problems of a batch
 
@@ -69,21 +71,17 @@ def uncertainty(
             "real parameters. The residuals may stay complex."
         )
     outcome = sol.success, sol.constraints and sol.constraints.on_bound
-    inputs = problem.start.params, problem.arrays, rows.marked_tree(outcome, axes.x0, "sol")
-
-    def of_one(inputs: Any) -> Uncertainty:
-        params, arrays, (success, on_bound) = inputs
-        params, on_bound = flat.gathered(jax.tree.map(jnp.asarray, (params, on_bound)))
-        held = jnp.zeros(flat.size(params), bool) if on_bound is None else flat.ravel(on_bound) > 0
-        residuals = objective.residuals(params, arrays)
-        if residuals is None:
-            found = _by_hessian(problem._replace(start=Start(params), arrays=arrays), held)
-        else:
-            found = _by_jacobian(residuals, params, arrays, held, bool(absolute_sigma))
-        return _result(found, params, held, success, residuals is not None)
-
+    outcome = rows.marked_tree(outcome, axes.x0, "sol")
+    if axes.x0 is not None:
+        rows.count(problem)  # which refuses unequal sizes
     with jax.default_matmul_precision(objective.precision):
-        return programs.call(lambda inputs: _for_each(of_one, inputs), inputs)
+        closures.forget_conversions()
+        problem = problem._replace(jacobian=_jacobian(problem, objective))
+        # A staged loss has lost its derivative rules, so it serves only where nothing is traced.
+        if not closures.is_tracing():
+            reusable = staged(problem)
+            problem = problem if closures.has_tracers(reusable) else reusable
+        return programs.run(_of_all, problem, outcome, bool(absolute_sigma))
 
 
 def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
@@ -110,27 +108,46 @@ def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
     return rows.Axes(0, rows.parse(in_axes).args) if batch else rows.Axes()
 
 
-def _for_each(function: Callable[[Any], Uncertainty], inputs: Any) -> Uncertainty:
+def _jacobian(problem: Problem, objective: Objective) -> Callable[..., Linearized] | None:
+    """In whichever mode the residuals have, if the loss has any."""
+    params, arrays = rows.example((problem.start.params, problem.arrays))
+    if (residuals := objective.residuals(params, arrays)) is None:
+        return None
+    return residuals.traced_by_columns(params, arrays) or residuals.by_rows
+
+
+def _of_all(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
+    inputs = problem, outcome
     if not (queue := rows.queue(inputs)):
-        return function(inputs)
-    rows.count(inputs)
-    one = jax.jit(function)  # so that it is traced once
-    traced = jax.make_jaxpr(one)(rows.example(inputs)).jaxpr
+        return _of_one(*inputs, absolute_sigma)
+    of_row = jax.jit(lambda row: _of_one(*rows.with_row(inputs, row), absolute_sigma))
+    traced = jax.make_jaxpr(of_row)([array[0] for array in queue]).jaxpr
     at_once = min(chunks.size_that_fits(traced, tuple(jax.local_devices()[:1])), _AT_ONCE)
-    return chunks.map_rows(lambda row: one(rows.with_row(inputs, row)), queue, at_once)
+    return chunks.map_rows(of_row, queue, at_once)
 
 
-def _by_jacobian(
-    residuals: Residuals, params: Tree, arrays: list[Any], held: jax.Array, absolute_sigma: bool
-) -> Errors:
-    is_forward = residuals.traced_by_columns(params, arrays) is not None
-    linearize = residuals.by_columns if is_forward else residuals.by_rows
+def _of_one(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
+    params, (success, on_bound) = flat.gathered((problem.start.params, outcome))
+    held = jnp.zeros(flat.size(params), bool) if on_bound is None else flat.ravel(on_bound) > 0
+    problem, is_squares = problem._replace(start=Start(params)), problem.jacobian is not None
+    found = (
+        _by_jacobian(problem, held, absolute_sigma) if is_squares else _by_hessian(problem, held)
+    )
+    return _result(found, params, held, success, is_squares)
+
+
+def _by_jacobian(problem: Problem, held: jax.Array, absolute_sigma: bool) -> Errors:
+    params, linearize = problem.start.params, problem.jacobian
+    assert linearize is not None
 
     def jacobian(position: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, columns, _ = linearize(flat.unravel(position * units, params), arrays, units)
+        values, columns, _ = linearize(
+            flat.unravel(position * units, params), problem.arrays, units
+        )
         return values.astype(units.dtype), jnp.where(held[:, None], 0, columns).astype(units.dtype)
 
-    eps = max(trees.epsilon(params), residuals.epsilon)
+    value = jax.eval_shape(problem.value_and_grad, params)[0]
+    eps = trees.epsilon((params, value))
     return covariance.of_squares(jacobian, flat.ravel(params), eps, absolute_sigma)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adgd import _plots
 from optax_adgd._methods.base import check_count, check_number
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import advice, chunks, closures, data, programs
@@ -22,10 +23,15 @@ class Band(NamedTuple):
     high: Tree
 
 
-class Sweep(NamedTuple):
+class _Runs(NamedTuple):
+    runs: Tree
+
+
+class Sweep(_Runs):
     """What ``sweep`` returns. ``runs`` has leading axes ``(seed, *grid)``."""
 
-    runs: Tree
+    # For the legend. It is no field, since released programs and pickles expect a tuple of one.
+    _grid: dict[str, np.ndarray] | None = None
 
     def band(self, confidence: float = 0.95) -> Band:
         """Student's t interval for the mean over seeds. A NaN run makes its band NaN."""
@@ -42,6 +48,28 @@ class Sweep(NamedTuple):
             return jax.tree.map(lambda x: x.mean(0) + sign * quantile * x.std(0, ddof=1), runs)
 
         return Band(jax.tree.map(lambda x: x.mean(0), runs), shifted(-1), shifted(1))
+
+    def plot(self, axes: Any = None, *, label: str | None = None, confidence: float = 0.95) -> Any:
+        """Draws each setting's mean and band. ``sweep`` describes the arguments."""
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *self.band(confidence))
+        leaves = jax.tree.leaves_with_path(stacked)
+        grids = [self._grid_of(band, jax.tree_util.keystr(path)) for path, band in leaves]
+        axes = _plots.panels(axes, len(leaves))
+        for panel, (path, band), grid in zip(axes, leaves, grids, strict=True):
+            _plots.bands(panel, band, grid, label)
+            panel.set_ylabel(jax.tree_util.keystr(path, simple=True, separator=".") or "mean")
+        return axes if len(axes) > 1 else axes[0]
+
+    def _grid_of(self, band: np.ndarray, name: str) -> dict[str, np.ndarray]:
+        """A result that has been through ``jit`` or a tree map knows only the axes' lengths."""
+        by_index = {f"index {k}": np.arange(size) for k, size in enumerate(band.shape[1:-1])}
+        grid = by_index if self._grid is None else self._grid
+        if band.ndim == 1 or band.ndim - 1 > len(grid) + 1 or np.iscomplexobj(band):
+            raise ValueError(
+                f"Cannot plot `runs{name}`. Each run must return real curves of one axis, or real "
+                "numbers if there is a grid. Read anything else from `band()`."
+            )
+        return grid
 
 
 def sweep(
@@ -72,6 +100,9 @@ def sweep(
     Returns:
         A result whose ``runs`` has leading axes ``(seed, *grid)``. Its ``band(confidence=0.95)``
         gives the ``mean`` over seeds, and the ``low`` and ``high`` ends of Student's t interval.
+        Its ``plot(axes=None, *, label=None, confidence=0.95)`` draws those with Matplotlib, and
+        returns the axes: one for each array of a run. It draws a curve against its index, and a
+        number against the grid's last keyword. ``label`` names this sweep in the legend.
 
     Example:
         >>> import jax, optax_adgd as oa
@@ -108,7 +139,9 @@ def sweep(
         flat = placement.spread(on_device, lanes, chosen)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
-    return Sweep(programs.call(run_all, lanes, placement.place(arrays, chosen)))
+    result = Sweep(programs.call(run_all, lanes, placement.place(arrays, chosen)))
+    result._grid = dict(zip(names, axes[1:], strict=True))
+    return result
 
 
 def _as_argument(leaf: Any) -> Any:

@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from jax.flatten_util import ravel_pytree
 
 import optax_adgd as oa
-from tests.library.helpers import assert_close
+from tests.library.helpers import assert_close, compilations
 from tests.library.test_squares import LOSS, START, TIMES, TRUTH, counts
 
 BATCHED = None, (None, 0)
@@ -207,6 +207,22 @@ def test_a_parameter_on_a_bound_is_marked_and_the_rest_are_conditional(make):
     # A solution of release 0.2 does not know its bounds.
     old = dataclasses.replace(sol, constraints=None)
     assert np.isnan(oa.uncertainty(loss, old, in_axes=0, absolute_sigma=True).errors[0]).all()
+
+
+def test_a_repeated_call_compiles_nothing_and_reads_the_loss_afresh():
+    settings = {"sigma": 2.0}
+    loss = oa.squares(lambda p: (DESIGN @ p - Y) / settings["sigma"])
+    sol = at(LINE)
+    oa.uncertainty(loss, sol, absolute_sigma=True)
+    settings["sigma"] = 3.0
+    with compilations() as seen:
+        errors = oa.uncertainty(loss, sol, absolute_sigma=True).errors
+    assert not seen
+    assert_close(errors, 3 * LINE_ERRORS, 0, 1e-4)
+
+    scaled = lambda p, sigma: loss(p) / (2 * sigma**2)
+    by_sigma = lambda sigma: oa.uncertainty(scaled, sol, (sigma,)).errors
+    assert_close(jax.vmap(by_sigma)(jnp.array([1.0, 2.0])), np.outer([3, 6], LINE_ERRORS), 0, 1e-3)
 
 
 def test_a_model_with_fixed_leaves_and_an_auxiliary_output():

@@ -1,0 +1,88 @@
+"""The pictures of a solve, a batch and a sweep. Matplotlib is imported only to draw one."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_PANEL = 4.5, 3.0  # inches
+_MOST_BINS, _MANY = 40, 100  # of a histogram; and problems
+_MOST_LABELS = 12  # a longer legend would hide the plot
+_WIDE = 30  # the ratio of largest to least, above which an axis is logarithmic
+
+
+def panels(given: Any, count: int) -> np.ndarray:
+    """So many axes: the caller's, or those of a new figure."""
+    if given is not None:
+        if np.size(given) != count:
+            raise ValueError(
+                f"This plot needs {count} axes, got {np.size(given)}. Leave `axes` out, or pass "
+                f"those of `plt.subplots(1, {count})`."
+            )
+        return np.ravel(given)
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("`plot` needs Matplotlib: `pip install matplotlib`.") from error
+    size = count * _PANEL[0], _PANEL[1]
+    return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
+
+
+def _scale(numbers: np.ndarray) -> str:
+    finite = numbers[np.isfinite(numbers)]
+    positive = finite[finite > 0]
+    is_wide = len(positive) and finite.min() >= 0 and positive.max() > _WIDE * positive.min()
+    return "log" if is_wide else "linear"
+
+
+def _legend(axes: Any) -> None:
+    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LABELS:
+        axes.legend()
+
+
+def history(axes: Any, steps: np.ndarray, curves: Mapping[str, np.ndarray], label: Any) -> None:
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        panel.plot(steps, curve, label=label)
+        drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in panel.lines])
+        panel.set(xlabel="step", ylabel=name, yscale=_scale(drawn))
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    _legend(axes[0])
+
+
+def batch(axes: Any, steps_by_status: Mapping[str, np.ndarray]) -> None:
+    """Large counts are on logarithmic axes, so that one failure among thousands shows."""
+    names, groups = list(steps_by_status), list(steps_by_status.values())
+    colors, steps = [f"C{k}" for k in range(len(names))], np.concatenate(groups)
+    most, is_large = int(steps.max()) + 1, len(steps) > _MANY
+    if is_wide := most > _WIDE * max(np.median(steps), 1):
+        edges = np.unique([0, *np.geomspace(1, most, _MOST_BINS).round()])
+    else:
+        width = math.ceil(most / _MOST_BINS)
+        edges = np.arange(0, most + width, width)
+    for group, color in zip(groups, colors, strict=True):
+        axes[0].hist(group, edges - 0.5, color=color, alpha=0.75, log=is_large)
+    axes[0].set(xlabel="steps", ylabel="problems", xscale="symlog" if is_wide else "linear")
+    axes[0].set(xlim=(-1, None), ylim=(0.5 * is_large, None))
+
+    bars = axes[1].barh(names, list(map(len, groups)), color=colors, log=is_large)
+    axes[1].bar_label(bars, padding=3)
+    counts = (0.5, 5 * len(steps)) if is_large else (0, 1.15 * len(steps))
+    axes[1].set(xlabel="problems", xlim=counts, ylim=(max(len(names), 3) - 0.5, -0.5))
+
+
+def bands(axes: Any, band: np.ndarray, grid: Mapping[str, np.ndarray], label: Any) -> None:
+    """``band`` stacks the mean and the two ends. Its further axes are the grid's, and maybe steps.
+
+    A result with no steps is drawn against the last keyword of the grid.
+    """
+    settings, has_steps = list(grid.items()), band.ndim - 1 > len(grid)
+    name, x = ("step", np.arange(band.shape[-1])) if has_steps else settings.pop()
+    for index in np.ndindex(band.shape[1:-1]):
+        words = [f"{key}={values[i]:g}" for (key, values), i in zip(settings, index, strict=True)]
+        mean, low, high = band[(slice(None), *index)][:, np.argsort(x)]
+        text = ", ".join(filter(None, [label, *words])) or None
+        (line,) = axes.plot(np.sort(x), mean, marker="" if has_steps else "o", label=text)
+        axes.fill_between(np.sort(x), low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    axes.set(xlabel=name, xscale="linear" if has_steps or x.min() <= 0 else _scale(x))
+    _legend(axes)

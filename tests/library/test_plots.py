@@ -1,0 +1,103 @@
+"""What ``plot`` draws, read back from Matplotlib's artists, and what a batch prints."""
+
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.stats
+
+import optax_adgd as oa
+from tests.library.helpers import assert_close, rosenbrock
+
+
+@pytest.fixture(autouse=True)
+def _no_windows():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def solve(**options):
+    return oa.minimize(rosenbrock, jnp.zeros(2), atol=1e-4, **options)
+
+
+def batch(status, steps):
+    zeros = np.zeros(np.shape(status))
+    return oa.Solution(zeros, zeros, zeros, np.array(steps), np.array(status))
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_a_solve_draws_its_history_and_solves_can_share_axes():
+    sol = solve(history=50)
+    values, residuals = axes = sol.plot(label="whole")
+    assert_close(values.lines[0].get_xydata(), np.c_[sol.history.step, sol.history.value], 0)
+    assert_close(residuals.lines[0].get_ydata(), sol.history.residual, 0)
+    assert solve(history=50, max_steps=3).plot(axes, label="cut")[0] is values
+    assert legend(values) == ["whole", "cut"] and residuals.get_yscale() == "log"
+
+
+@pytest.mark.parametrize("slowest", [12, 10_000])
+def test_a_batch_draws_every_problem_once(slowest):
+    steps, statuses = batch([[0, 0, 3], [0, 1, 0]], [[5, 9, 0], [5, slowest, 7]]).plot()
+    assert [sum(bar.get_height() for bar in bars) for bars in steps.containers] == [4, 1, 1]
+    (slow,) = (bar for bar in steps.containers[1] if bar.get_height())
+    assert slow.get_x() < slowest < slow.get_x() + slow.get_width()
+    names = [label.get_text() for label in statuses.get_yticklabels()]
+    counts = dict(zip(names, statuses.containers[0].datavalues, strict=True))
+    assert counts == {"CONVERGED": 4, "MAX_STEPS": 1, "DIVERGED": 1}
+
+
+def test_a_batch_prints_its_counts_and_its_first_failures():
+    text = repr(batch([0, 5, *[3] * 7, 0], np.ones(10)))
+    assert "7 of 10: Non-finite" in text and "2 of 10: Converged" in text
+    assert "first failures: DIVERGED at 2, 3, 4, 5, 6, ...; PLATEAU at 1\n" in text
+    assert "MAX_STEPS at (1, 0)\n" in repr(batch([[0, 0], [1, 0]], np.ones((2, 2))))
+    assert "failures" not in repr(batch([0, 0], [1, 1]))
+
+
+def run(key, rate, shift):
+    curve = rate * jnp.arange(4.0) + shift + jax.random.normal(key)
+    return {"curve": curve, "last": curve[-1]}
+
+
+def test_a_sweep_draws_each_setting_with_its_band():
+    result = oa.sweep(run, 5, {"shift": [0, 7], "rate": [1.0, 0.01, 0.1]})
+    curves, lasts = pickle.loads(pickle.dumps(result)).plot(confidence=0.8)
+    assert legend(curves)[4] == "shift=7, rate=0.01" and curves.get_ylabel() == "curve"
+    runs = np.array(result.runs["curve"][:, 1, 1], float)
+    assert_close(curves.lines[4].get_ydata(), runs.mean(0), 1e-6)
+    low, high = scipy.stats.t.interval(0.8, 4, runs.mean(0), scipy.stats.sem(runs))
+    outline = curves.collections[4].get_paths()[0].vertices[:, 1]
+    assert_close((outline.min(), outline.max()), (low.min(), high.max()), 1e-6)
+
+    assert legend(lasts) == ["shift=0", "shift=7"] and lasts.get_xscale() == "log"
+    expected = np.c_[[0.01, 0.1, 1], result.runs["last"].mean(0)[1, [1, 2, 0]]]
+    assert_close(lasts.lines[1].get_xydata(), expected, 1e-5)
+
+
+def test_a_sweep_is_still_a_tuple_of_one_and_plots_after_a_tree_map():
+    result = oa.sweep(lambda key, rate: run(key, rate, 0)["curve"], 3, {"rate": [1.0, 2.0]})
+    (runs,) = result
+    assert runs is result.runs and repr(result).startswith("Sweep(runs=")
+    axes = jax.tree.map(jnp.abs, result).plot(label="size")
+    assert legend(axes) == ["size, index 0=0", "size, index 0=1"]
+
+
+def test_what_cannot_be_drawn_is_explained(monkeypatch):
+    with pytest.raises(ValueError, match="history=200"):
+        solve().plot()
+    with pytest.raises(ValueError, match="needs 2 axes"):
+        solve(history=50).plot(plt.gca())
+    for shape in [(), (2, 2)]:
+        with pytest.raises(ValueError, match=r"band\(\)"):
+            oa.sweep(lambda key, shape=shape: jax.random.normal(key, shape), 2).plot()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        solve(history=50).plot()
