@@ -1,6 +1,7 @@
 """The result of ``uncertainty``, and its printed table."""
 
 import dataclasses
+import enum
 from collections.abc import Iterator
 
 import jax
@@ -11,12 +12,29 @@ from optax_adgd._solving.culprits import entry_name
 from optax_adgd._staging.closures import has_tracers
 
 _MOST_ROWS, _MOST_CORRELATIONS = 40, 5
-_FAILED = "the solve failed. Its `message` says why."
-_NO_MINIMUM = (
-    "the parameters are not at a minimum of this loss. Pass the `fun` and `args` of the solve, "
-    "and solve with no `rtol` or `atol`."
-)
 _UNDETERMINED = "An infinite error means that the data do not determine it, in this precision."
+
+
+class Flaw(enum.IntEnum):
+    """Why a solution has no errors at all."""
+
+    NONE = 0
+    FAILED = 1
+    PROX = 2
+    AWAY = 3
+
+
+CAUSES = {
+    Flaw.FAILED: "the solve failed. Its `message` says why.",
+    Flaw.PROX: (
+        "the solve had a `prox` other than a box, which they would ignore. Add a smooth penalty "
+        "to the loss, or write a constraint into the parameters, and solve again."
+    ),
+    Flaw.AWAY: (
+        "the parameters are not at a minimum of this loss. Pass the `fun` and `args` of the "
+        "solve, and solve with no `rtol` or `atol`."
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -29,14 +47,13 @@ class Uncertainty:
     correlation: jax.Array
     on_bound: Tree
     _params: Tree
-    _solved: jax.Array
-    _is_minimum: jax.Array
+    _flaw: jax.Array
     _is_squares: bool = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        if has_tracers(self) or not isinstance(self._solved, jax.Array | np.ndarray | np.generic):
+        if has_tracers(self) or not isinstance(self._flaw, jax.Array | np.ndarray | np.generic):
             return f"Uncertainty(errors={self.errors})"
-        batch = np.shape(self._solved)
+        batch = np.shape(self._flaw)
         kind = "a least-squares fit" if self._is_squares else "a negative log-likelihood"
         title = f"Uncertainty of {kind}" + f": medians over a batch of shape {batch}" * bool(batch)
         names = [
@@ -48,7 +65,7 @@ class Uncertainty:
 
     def _rows(self, tree: Tree) -> np.ndarray:
         """A row for each problem."""
-        count = np.size(self._solved)
+        count = np.size(self._flaw)
         return np.hstack([np.asarray(x, float).reshape(count, -1) for x in jax.tree.leaves(tree)])
 
     def _table(self, names: list[str]) -> Iterator[str]:
@@ -75,15 +92,14 @@ class Uncertainty:
             yield f"  {medians[k]:+.3f}  {names[left[k]]} and {names[right[k]]}"
 
     def _notes(self) -> Iterator[str]:
-        solved, is_minimum = np.ravel(self._solved), np.ravel(self._is_minimum)
-        for flags, cause in [(~solved, _FAILED), (solved & ~is_minimum, _NO_MINIMUM)]:
-            if flags.any():
+        for flaw, cause in CAUSES.items():
+            if (flags := np.ravel(self._flaw) == flaw).any():
                 yield f"{self._share(flags)}No errors, because {cause}"
         if np.isinf(self._rows(self.errors)).any():
             yield _UNDETERMINED
 
     def _share(self, flags: np.ndarray) -> str:
-        return f"{flags.sum()} of {len(flags)}: " if np.ndim(self._solved) else ""
+        return f"{flags.sum()} of {len(flags)}: " if np.ndim(self._flaw) else ""
 
 
 def _digits(value: float, error: float) -> int:

@@ -82,7 +82,7 @@ class Summary(NamedTuple):
     history: History | None
     products: jax.Array
     culprits: Culprits
-    constraints: Constraints | None
+    constraints: Constraints
 
     def solution(self, restart: Restart | None = None) -> Solution:
         last, record = self.last, self.history and history.finish(self.history, self.last)
@@ -102,10 +102,11 @@ def summary(problem: Problem, solve: Solve) -> Summary:
     return Summary(params, last, *outcome, culprits, constraints)
 
 
-def _constraints(prox: Any, params: Tree) -> Constraints | None:
-    if prox is None:
-        return None
-    return Constraints(jax.tree.leaves(box.on_bound(prox, params)) if box.is_box(prox) else None)
+def _constraints(prox: Any, params: Tree) -> Constraints:
+    if box.is_box(prox):
+        return Constraints(jax.tree.leaves(box.on_bound(prox, params)), jnp.array(False))
+    nowhere = [jnp.zeros_like(leaf, bool) for leaf in jax.tree.leaves(params)]
+    return Constraints(nowhere, jnp.array(prox is not None))
 
 
 def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:

@@ -64,9 +64,13 @@ class Restart(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """What the standard errors must know of a solve's ``prox``."""
+    """What the standard errors must know of a solve's ``prox``.
 
-    on_bound: list[jax.Array] | None  # for each leaf of the parameters; None unless it is a box
+    Its structure is the same with any or none, so that such solutions can be stacked.
+    """
+
+    on_bound: list[jax.Array]  # for each leaf of the parameters
+    has_other_prox: jax.Array  # than a box
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +103,7 @@ class Solution:
     state: Restart | None = None
     hessian_products: jax.Array | None = None  # None in a solution of release 0.1 or 0.2
     culprits: Culprits | None = None
-    constraints: Constraints | None = None
+    constraints: Constraints | None = None  # None in those solutions too
 
     @property
     def success(self) -> jax.Array:

@@ -1,12 +1,15 @@
 """``uncertainty``: the standard errors of a solution."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.scalars import first_match
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 from optax_adgd._problem.inputs import Options, gather
@@ -17,7 +20,7 @@ from optax_adgd._problem.units import Chart
 from optax_adgd._second_order import covariance
 from optax_adgd._second_order.covariance import Errors
 from optax_adgd._second_order.products import Products
-from optax_adgd._solving.estimates import Uncertainty
+from optax_adgd._solving.estimates import CAUSES, Flaw, Uncertainty
 from optax_adgd._solving.launch import staged
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import chunks, closures, programs
@@ -70,8 +73,7 @@ def uncertainty(
             "A complex parameter has no single error. Fit its real and imaginary parts as two "
             "real parameters. The residuals may stay complex."
         )
-    outcome = sol.success, sol.constraints and sol.constraints.on_bound
-    outcome = rows.marked_tree(outcome, axes.x0, "sol")
+    outcome = rows.marked_tree((sol.success, sol.constraints), axes.x0, "sol")
     if axes.x0 is not None:
         rows.count(problem)  # which refuses unequal sizes
     with jax.default_matmul_precision(objective.precision):
@@ -90,11 +92,9 @@ def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
             f"`sol` must be the whole `Solution` from `minimize`, got a {type(sol).__name__}. To "
             "get one for parameters found elsewhere, start `minimize` from them."
         )
-    if sol.constraints is not None and sol.constraints.on_bound is None:
-        raise ValueError(
-            "This solve had a `prox` other than a box, which the errors would ignore. Add a smooth "
-            "penalty to the loss, or write a constraint into the parameters, and solve again."
-        )
+    has_other_prox = sol.constraints and sol.constraints.has_other_prox
+    if not closures.has_tracers(has_other_prox) and np.any(has_other_prox):
+        raise ValueError(f"There are no errors, because {CAUSES[Flaw.PROX]}")
     batch = jnp.shape(sol.status)
     if len(batch) > 1:
         raise ValueError(f"`sol` has the batch shape {batch}. Use `jax.vmap` for all but one axis.")
@@ -117,23 +117,27 @@ def _jacobian(problem: Problem, objective: Objective) -> Callable[..., Linearize
 
 
 def _of_all(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
-    inputs = problem, outcome
-    if not (queue := rows.queue(inputs)):
-        return _of_one(*inputs, absolute_sigma)
-    of_row = jax.jit(lambda row: _of_one(*rows.with_row(inputs, row), absolute_sigma))
+    if not (queue := rows.queue((problem, outcome))):
+        return _of_one(problem, outcome, absolute_sigma)
+    of_one = functools.partial(_of_one, absolute_sigma=absolute_sigma)
+    of_row = jax.jit(lambda row: of_one(*rows.with_row((problem, outcome), row)))
     traced = jax.make_jaxpr(of_row)([array[0] for array in queue]).jaxpr
     at_once = min(chunks.size_that_fits(traced, tuple(jax.local_devices()[:1])), _AT_ONCE)
     return chunks.map_rows(of_row, queue, at_once)
 
 
 def _of_one(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
-    params, (success, on_bound) = flat.gathered((problem.start.params, outcome))
-    held = jnp.zeros(flat.size(params), bool) if on_bound is None else flat.ravel(on_bound) > 0
+    params, (success, constraints) = flat.gathered((problem.start.params, outcome))
+    held, has_other_prox = jnp.zeros(flat.size(params), bool), jnp.array(False)
+    if constraints is not None:
+        held, has_other_prox = flat.ravel(constraints.on_bound) > 0, constraints.has_other_prox
     problem, is_squares = problem._replace(start=Start(params)), problem.jacobian is not None
     found = (
         _by_jacobian(problem, held, absolute_sigma) if is_squares else _by_hessian(problem, held)
     )
-    return _result(found, params, held, success, is_squares)
+    flaws = [(~success, Flaw.FAILED), (has_other_prox, Flaw.PROX), (~found.is_minimum, Flaw.AWAY)]
+    flaw = first_match(*((has, kind.value) for has, kind in flaws), otherwise=jnp.int32(Flaw.NONE))
+    return _result(found, params, held, flaw, is_squares)
 
 
 def _by_jacobian(problem: Problem, held: jax.Array, absolute_sigma: bool) -> Errors:
@@ -168,9 +172,9 @@ def _by_hessian(problem: Problem, held: jax.Array) -> Errors:
 
 
 def _result(
-    found: Errors, params: Tree, held: jax.Array, success: jax.Array, is_squares: bool
+    found: Errors, params: Tree, held: jax.Array, flaw: jax.Array, is_squares: bool
 ) -> Uncertainty:
-    known = success & found.is_minimum & ~held
+    known = (flaw == Flaw.NONE.value) & ~held
     errors = jnp.where(known, found.errors, jnp.nan)
     correlation = jnp.where(known[:, None] & known[None], found.correlation, jnp.nan)
     wide = jax.tree.map(trees.widen, params)
@@ -181,8 +185,7 @@ def _result(
         correlation=correlation,
         on_bound=on_bound,
         _params=params,
-        _solved=success,
-        _is_minimum=found.is_minimum,
+        _flaw=flaw,
         _is_squares=is_squares,
     )
 

@@ -139,3 +139,10 @@ def test_bad_axes_are_named(in_axes, cause):
 def test_a_third_axis_with_no_prox_is_refused():
     with pytest.raises(ValueError, match="no `prox`"):
         oa.minimize_batch(logistic, np.zeros(8), (FEATURES, LABELS, L2), in_axes=(None, None, 0))
+
+
+def test_solutions_with_any_prox_or_none_have_one_structure():
+    loss, starts = lambda x: jnp.sum((x - 1) ** 2), jnp.zeros((3, 2))
+    solve = lambda prox: jax.eval_shape(lambda: oa.minimize_batch(loss, starts, prox=prox))
+    found = [jax.tree.flatten(solve(prox)) for prox in (None, oa.prox.box(0.0), oa.prox.l1(0.1))]
+    assert found[0] == found[1] == found[2]

@@ -250,7 +250,7 @@ def test_the_table_has_names_values_errors_and_correlations():
 def test_bad_calls_are_explained():
     loss, single = lambda x: jnp.sum(jnp.abs(x - 1) ** 2), at(np.ones(2))
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), single)
-    penalised = oa.minimize(loss, np.ones(2), prox=oa.prox.l1(0.1), atol=1e-3)
+    penalised = oa.minimize(loss, np.ones(2), prox=oa.prox.l1(1e-3), atol=1e-4)
     for call, error, cause in [
         (lambda: oa.uncertainty(loss, single.params), TypeError, "whole `Solution`"),
         (lambda: oa.uncertainty(loss, batch), ValueError, "pass the `in_axes`"),
@@ -261,3 +261,4 @@ def test_bad_calls_are_explained():
     ]:
         with pytest.raises(error, match=cause):
             call()
+    assert np.isnan(jax.jit(lambda sol: oa.uncertainty(loss, sol).errors)(penalised)).all()
