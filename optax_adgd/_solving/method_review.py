@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.branches import when
 from optax_adgd._numerics.norms import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._problem import stationarity
@@ -23,6 +24,7 @@ from optax_adgd._solving.solve_state import Solve, checked, only_if
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
 
 _LEAST_FALL, _MOST_FALL = 2.0, 1e4  # of the residual in a round
+_ONWARDS = 0.02  # of the way from the start
 _LENGTHENING = 4  # a round takes one more step for each so many before it
 
 
@@ -46,13 +48,11 @@ def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
         curvature = dense.measure(local, wanted, at_rest)
     else:
         curvature = krylov.measure(local, None, wanted)
-    # One long step down a tail can end where every term of the gradient cancels exactly.
-    is_level = largest(trees.absolute(local.here.grads)) == 0
-    way = way_here(local, curvature.strayed)
-    curvature = curvature._replace(flat=trees.where(is_level, way, curvature.flat))
+    evaluations = solve.carry.evaluations + 1
+    curvature, looked = _if_level(local, curvature, evaluations <= problem.limits.max_steps)
     wrong_units = round.chart.is_too_fine(curvature.sloped, local.here.grads, local.here.value)
     state = state._replace(progress=state.progress.afresh(at_rest))
-    solve = solve.with_carry(state=state, evaluations=solve.carry.evaluations + 1)
+    solve = solve.with_carry(state=state, evaluations=evaluations + looked)
     solve = solve._replace(round=round, products=solve.products + curvature.products)
     if problem.chooses_model and problem.prox is not None:
         shrinks = round.has_huge_units & curvature.cancels
@@ -73,6 +73,21 @@ def _measured(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:
     tolerance = jnp.where(at_rest, tolerance, round.tolerance)
     round = solve.round._replace(plain=round.plain | wrong_units, tolerance=tolerance)
     return solve._replace(round=round)
+
+
+def _if_level(
+    local: Local, curvature: Curvature, can_look: jax.Array
+) -> tuple[Curvature, jax.Array]:
+    """One long step down a tail can end where every term of the gradient cancels exactly.
+
+    Unlike at a minimum, it then cancels a little farther on too, and the way here counts as flat.
+    Also says whether that took an evaluation.
+    """
+    cancels = lambda grads: largest(trees.absolute(grads)) == 0
+    way, looks = way_here(local, curvature.strayed), cancels(local.here.grads) & can_look
+    look = lambda step: trees.cast_like(local.sample(step).grads, step)
+    grads = when(looks, look, trees.where(looks, trees.combine((_ONWARDS, way)), local.here.grads))
+    return curvature._replace(flat=trees.where(cancels(grads), way, curvature.flat)), looks
 
 
 def _shrunk(stepper: Wrapped, solve: Solve, wanted: jax.Array) -> Solve:

@@ -160,3 +160,12 @@ def test_no_point_is_evaluated_over_and_over_after_a_cliff():
     jax.effects_barrier()
     assert sol.success and len(set(points)) > len(points) - 5
     assert optax.tree.get(sol.state.method_state, "stepsize") > 1e-8
+
+
+@pytest.mark.parametrize("floor", [0.0, 1.0])
+def test_a_gradient_of_exactly_0_between_exponential_walls_is_a_minimum(floor):
+    loss = lambda x, floor: jnp.cosh(x - 2) - floor
+    # The first step lands on the minimum.
+    method = optax.chain(optax.clip(1.0), optax.sgd(32.0))
+    sol = oa.minimize(loss, 34.0, (floor,), method=method)
+    assert sol.success and sol.params == 2 and sol.residual == 0
