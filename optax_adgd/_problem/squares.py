@@ -30,8 +30,8 @@ def squares(residuals: Callable[..., Tree]) -> Callable[..., jax.Array]:
         >>> loss = oa.squares(lambda p, t, y: p[0] * jnp.exp(-t / p[1]) - y)
         >>> t = jnp.linspace(0, 10, 20)
         >>> sol = oa.minimize(loss, jnp.ones(2), (t, 5 * jnp.exp(-t / 3)))
-        >>> print(sol.success, sol.params.round(3))
-        True [5. 3.]
+        >>> print(sol.success, *(f"{p:.3f}" for p in sol.params))
+        True 5.000 3.000
     """
     if not callable(residuals):
         raise TypeError(

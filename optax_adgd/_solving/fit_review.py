@@ -31,10 +31,8 @@ def review(stepper: Fitted, solve: Solve) -> Solve:
 
         # In every direction, a move as long as the parameters must show clearly in the loss. The
         # Hessian alone could be all rounding, where its terms cancel.
-        rounding, softness = (
-            stepper.rounding(round, state),
-            jnp.maximum(inverse.softness, state.softness),
-        )
+        rounding = stepper.rounding(round, state)
+        softness = jnp.maximum(inverse.softness, state.softness)
         is_clear = (carry.status == AT_REST) & (WEAK * rounding.of_value * softness < 1)
         can_step = jnp.any(state.trial != here.params) & (carry.evaluations < round.end)
         status = first_match(

@@ -132,9 +132,10 @@ def _of_one(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty
     if constraints is not None:
         held, has_other_prox = flat.ravel(constraints.on_bound) > 0, constraints.has_other_prox
     problem, is_squares = problem._replace(start=Start(params)), problem.jacobian is not None
-    found = (
-        _by_jacobian(problem, held, absolute_sigma) if is_squares else _by_hessian(problem, held)
-    )
+    if is_squares:
+        found = _by_jacobian(problem, held, absolute_sigma)
+    else:
+        found = _by_hessian(problem, held)
     flaws = [(~success, Flaw.FAILED), (has_other_prox, Flaw.PROX), (~found.is_minimum, Flaw.AWAY)]
     flaw = first_match(*((has, kind.value) for has, kind in flaws), otherwise=jnp.int32(Flaw.NONE))
     return _result(found, params, held, flaw, is_squares)
@@ -145,9 +146,8 @@ def _by_jacobian(problem: Problem, held: jax.Array, absolute_sigma: bool) -> Err
     assert linearize is not None
 
     def jacobian(position: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, columns, _ = linearize(
-            flat.unravel(position * units, params), problem.arrays, units
-        )
+        point = flat.unravel(position * units, params)
+        values, columns, _ = linearize(point, problem.arrays, units)
         return values.astype(units.dtype), jnp.where(held[:, None], 0, columns).astype(units.dtype)
 
     value = jax.eval_shape(problem.value_and_grad, params)[0]
@@ -161,9 +161,8 @@ def _by_hessian(problem: Problem, held: jax.Array) -> Errors:
     point, grads = flat.ravel(params), jnp.where(held, 0, flat.ravel(grads))
 
     def hessian(position: jax.Array, units: jax.Array, directions: jax.Array) -> jax.Array:
-        products = Products(
-            problem, Chart(units, position, None, None), position, params, ~held.all()
-        )
+        chart = Chart(units, position, None, None)
+        products = Products(problem, chart, position, params, ~held.all())
         images = products.along_each(jnp.where(held[None], 0, directions), grads * units).images
         return jnp.where(held[None], 0, images)
 
