@@ -24,7 +24,6 @@ from optax_adgd._solving.solve_state import Solve, checked, only_if
 from optax_adgd._solving.wrapped import Wrapped, stepsize_of
 
 _LEAST_FALL, _MOST_FALL = 2.0, 1e4  # of the residual in a round
-_ONWARDS = 0.02  # of the way from the start
 _LENGTHENING = 4  # a round takes one more step for each so many before it
 
 
@@ -80,13 +79,13 @@ def _if_level(
 ) -> tuple[Curvature, jax.Array]:
     """One long step down a tail can end where every term of the gradient cancels exactly.
 
-    Unlike at a minimum, it then cancels a little farther on too, and the way here counts as flat.
+    Unlike at a minimum, it then cancels twice as far out too, and the way here counts as flat.
     Also says whether that took an evaluation.
     """
     cancels = lambda grads: largest(trees.absolute(grads)) == 0
     way, looks = way_here(local, curvature.strayed), cancels(local.here.grads) & can_look
     look = lambda step: trees.cast_like(local.sample(step).grads, step)
-    grads = when(looks, look, trees.where(looks, trees.combine((_ONWARDS, way)), local.here.grads))
+    grads = when(looks, look, trees.where(looks, way, local.here.grads))
     return curvature._replace(flat=trees.where(cancels(grads), way, curvature.flat)), looks
 
 
