@@ -25,9 +25,9 @@ def _losses(residuals: Any) -> dict[str, Any]:
 
 
 def error_misses(data: nist.Regression, params: Any, errors: Any) -> np.ndarray:
-    """Of the finite errors, matched by their parameters' values, since two terms may swap."""
-    errors = np.asarray(errors, float)[np.argsort(params)]
-    certified = data.certified_errors[np.argsort(data.certified_params)]
+    """Of the finite errors, matched by their parameters' sizes: terms may swap, and signs flip."""
+    errors = np.asarray(errors, float)[np.argsort(np.abs(params))]
+    certified = data.certified_errors[np.argsort(np.abs(data.certified_params))]
     return abs(errors / certified - 1)[np.isfinite(errors)]
 
 
