@@ -11,7 +11,7 @@ DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workarounds.py)
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
-SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints derivatives devices driver faces inputs models noise prox rounds sparse squares staging uncertainty units))
+SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise prox rounds sparse squares staging uncertainty units))
 SLOW += $(addprefix tests/experiments/test_,answers.py benchmarks.py fullbatch.py networks.py sturdy.py)
 
 .PHONY: demo check test lint test-main test-slow test-second docs
