@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import dense, memory
 from optax_adgd._curvature.secant import Point
-from optax_adgd._methods import box, quasi_newton
+from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState, Setting
 from optax_adgd._numerics import flat, trees
@@ -20,7 +20,7 @@ from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import chart_of
 from optax_adgd._second_order.accuracy import Newton, digits
 from optax_adgd._solving import stopping
-from optax_adgd._solving.stepper import Evaluation, Report, Round
+from optax_adgd._solving.stepper import Evaluation, Report, Round, bounds_in
 from optax_adgd._solving.stopping import Motion, Progress
 
 # A dense model's round ends at this relative step, or so many times τ. Newton's step does the rest.
@@ -67,9 +67,7 @@ class Driven:
         progress = None if problem.limits.checked else stopping.no_progress(driver.length.dtype)
         # Units that a distribution suggested are put to the test of the first gradient.
         end = jnp.int32(self.round_length if chart.order is None else 1)
-        bounds = Bounds()
-        if problem.prox is not None:
-            bounds = Bounds(*map(chart.position, box.sides(problem.prox, params)))
+        bounds = bounds_in(chart, problem.prox, params)
         tolerance = jnp.array(self.first_tolerance, driver.length.dtype)
         round = Round(chart, bounds, jnp.array(False), end, tolerance)
         if problem.limits.checked:

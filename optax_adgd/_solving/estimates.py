@@ -9,6 +9,7 @@ import numpy as np
 
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.culprits import entry_name
+from optax_adgd._solving.solution import is_readable
 from optax_adgd._staging.closures import has_tracers
 
 _MOST_ROWS, _MOST_CORRELATIONS = 40, 5
@@ -51,7 +52,7 @@ class Uncertainty:
     _is_squares: bool = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        if has_tracers(self) or not isinstance(self._flaw, jax.Array | np.ndarray | np.generic):
+        if has_tracers(self) or not is_readable(self._flaw):
             return f"Uncertainty(errors={self.errors})"
         batch = np.shape(self._flaw)
         kind = "a least-squares fit" if self._is_squares else "a negative log-likelihood"

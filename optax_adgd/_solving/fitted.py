@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature import dense
 from optax_adgd._curvature.decrease import Line
 from optax_adgd._curvature.secant import Point
-from optax_adgd._methods import box, quasi_newton
+from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState
 from optax_adgd._numerics import trees
@@ -22,7 +22,7 @@ from optax_adgd._problem.units import chart_of
 from optax_adgd._second_order import trust_region
 from optax_adgd._second_order.accuracy import Newton, Order, Rounding
 from optax_adgd._second_order.local import magnitudes
-from optax_adgd._solving.stepper import Evaluation, Report, Round
+from optax_adgd._solving.stepper import Evaluation, Report, Round, bounds_in
 
 _ROUND = 20  # evaluations; slow convergence means large residuals, often those of a poor minimum
 _FIRST_RADIUS = 0.05  # of each parameter's size; longer first steps jump into other valleys
@@ -45,9 +45,7 @@ class Fitted:
 
     def start(self, params: Tree) -> tuple[Round, State]:
         chart = chart_of(restarts.origin(self.problem, params))
-        position, bounds = chart.position(params), Bounds()
-        if self.problem.prox is not None:
-            bounds = Bounds(*map(chart.position, box.sides(self.problem.prox, params)))
+        position, bounds = chart.position(params), bounds_in(chart, self.problem.prox, params)
         zeros, size = jnp.zeros_like(position), len(position)
         round = Round(chart, bounds, jnp.array(False), jnp.int32(_ROUND), zeros[0])
         here, matrix = Point(position, zeros[0], zeros), zeros[:, None] * zeros[None]

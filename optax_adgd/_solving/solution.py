@@ -154,7 +154,7 @@ class Solution:
         return axes
 
     def __repr__(self) -> str:
-        if not _is_readable(self.status) or not _is_readable(self.value):
+        if not is_readable(self.status) or not is_readable(self.value):
             return f"Solution(params={self.params}, value={self.value}, status={self.status})"
         batch = np.shape(self.status)
         title = f"batch of shape {batch}" if batch else Status(int(self.status)).name
@@ -183,7 +183,7 @@ def _first_failures(status: np.ndarray) -> str:
     return "; ".join(f"{Status(kind).name} at {indices(kind)}" for kind in kinds)
 
 
-def _is_readable(array: Any) -> bool:
+def is_readable(array: Any) -> bool:
     return isinstance(array, jax.Array | np.ndarray | np.generic) and not isinstance(
         array, jax.core.Tracer
     )
@@ -203,6 +203,6 @@ def _brief(leaf: Any) -> str:
         return getattr(leaf, "__name__", repr(leaf))
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
         return "key"
-    if _is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= 6:
+    if is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= 6:
         return np.array2string(np.asarray(leaf), precision=5)
     return f"{leaf.dtype}{list(leaf.shape)}"

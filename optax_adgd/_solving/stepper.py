@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
+from optax_adgd._methods import box
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.units import Chart
@@ -30,6 +31,11 @@ class Round(NamedTuple):
     @property
     def has_huge_units(self) -> jax.Array:
         return self.start.is_huge() & ~self.plain
+
+
+def bounds_in(chart: Chart, prox: Any, params: Tree) -> Bounds:
+    """The sides of a box in working coordinates; absent if there is no ``prox``."""
+    return Bounds() if prox is None else Bounds(*map(chart.position, box.sides(prox, params)))
 
 
 class Evaluation(NamedTuple):
