@@ -129,7 +129,7 @@ def tally(title: str, outcomes: Outcomes) -> Table:
 def _networks(quick: bool) -> Table:
     def final_losses(problem: Problem, starts: list[jax.Array]) -> Iterator[float]:
         oracle, budget = jax.jit(jax.value_and_grad(problem.fun)), {"budget": _NETWORK_STEPS}
-        for solver, fun in [(peers.ours, problem.fun), (peers.optax_lbfgs, problem.fun)]:
+        for solver, fun in [(peers.ours_with_atol, problem.fun), (peers.optax_lbfgs, problem.fun)]:
             solve = jax.jit(lambda x, solver=solver, fun=fun: solver(fun, x, (), 0.0, **budget)[0])
             yield geometric_mean(float(oracle(solve(x))[0]) for x in starts)
         ends = (peers.scipy_lbfgsb(oracle, x, (), 0.0, **budget)[0] for x in starts)

@@ -110,7 +110,7 @@ def _rows(family: Family, quick: bool) -> list[list[Any]]:
         searched = sorted({min(k, size) for k in (*_FORMS, size)})
         forms = list(product(finalists, searched)) if size <= _MOST_SEARCHED else [best]
         forms = [form for form in forms if form[1] == 1 or form == best or vectorises(form[0])]
-        own = {atol: ours(family, atol) for atol in (_TOLERANCE, None)}
+        own = {atol: ours(family, atol) for atol in (None, _TOLERANCE)}
         runs = measure(family, own | mapped(forms), jnp.asarray(family.draw(size)))
         forms_of_ours = mine, _ = [runs.pop(atol) for atol in own]
         best = ranked(runs, size)[0]
@@ -128,8 +128,8 @@ def run(directory: Path | None, quick: bool) -> Result:
     todo = list(families.families())[: 1 if quick else None]
     rows = [row for family in tqdm(todo) for row in _rows(family, quick)]
     columns = ["family", "problems", "our ms", "solved", "fastest peer", "its ms", "solved"]
-    columns += ["evaluations + Hessian products", "the same by default"]
-    ratios = ["speed-up", "speed-up by default", "compile / optax.lbfgs's", "compile by default"]
+    columns += ["evaluations + Hessian products", "the same with atol"]
+    ratios = ["speed-up", "speed-up with atol", "compile / optax.lbfgs's", "compile with atol"]
 
     def means(title: str, chosen: list[list[Any]]) -> list[Any]:
         found = ([row[len(columns) + k] for row in chosen] for k in range(len(ratios)))

@@ -20,9 +20,11 @@ from experiments.results import Result, Table
 
 _NAMES = "decay", "peak", "damped wave", "two lines"
 _FITS, _SCIPY_FITS, _SPREAD = 4096, 256, 0.1
-_TOLERANCE = {"float32": 1e-5, "float64": 1e-6}  # on the peers' gradient
+_ACCURACY = {"float32": 1e-4, "float64": 1e-8}  # of a solved fit's sum of squares
+_LADDER = [10 ** (-k / 2) for k in range(4, 17)]  # tolerances on the gradient, loosest first
 _BUDGET = 100  # steps of a peer, so that a few fits that stall do not set its time
-_ENOUGH = 0.9  # of the fits; a peer is not disqualified by the few that it leaves
+_ENOUGH = 0.99  # of the fits that our default solves, for a tolerance to do
+_COMPETES = 0.9  # of the same; a peer is not disqualified by the few that it never solves
 _BATCH_SIZES = 16, 64, 256
 _IN_AXES = None, (None, 0)
 
@@ -33,40 +35,73 @@ def _peers(family: families.Family) -> dict[str, Callable[..., peers.Answer]]:
     return {"BFGS": bfgs, "LM, Cholesky": fitter(True), "LM, QR": fitter(False)}
 
 
-def _against_optimistix(name: str, dtype: str, count: int) -> list[Any]:
-    family, tolerance = families.curve_fits(name, ()), _TOLERANCE[dtype]
-    assert family.residuals is not None
-    data, loss = jnp.asarray(family.draw(count)), oa.squares(family.residuals)
-    ours = lambda fun, atol, y: (
-        oa.minimize_batch(fun, family.x0, ((), y), in_axes=_IN_AXES, atol=atol).params
-    )
-    forms: dict[Any, Callable[..., Any]] = {
-        "default": functools.partial(ours, loss, None),
-        "atol": functools.partial(ours, loss, tolerance),
-        "plain": functools.partial(ours, family.fun, None),
-    }
-    for peer, solver in _peers(family).items():
-        one = lambda y, solver=solver: solver(family.x0, ((), y), tolerance, _BUDGET)[0]
-        for size in sorted({min(size, count) for size in _BATCH_SIZES}):
-            forms[peer, size] = functools.partial(jax.lax.map, one, batch_size=size)
-    begin = time.perf_counter()
-    jax.block_until_ready(forms["default"](data))
-    eagerly = time.perf_counter() - begin
-    eagerly -= timed(forms["default"], data)[1]
-    built = {key: compiled(form, data) for key, form in forms.items()}
-    runs = raced({key: run for key, (run, _) in built.items()}, data)
+def _loosest(solved: dict[float, int], wanted: int) -> float:
+    """The loosest tolerance that solves enough fits, or as many as any tolerance does."""
+    needed = min(_ENOUGH * wanted, max(solved.values()))
+    return max(tolerance for tolerance, count in solved.items() if count >= needed)
 
+
+def _forms(family: families.Family, count: int) -> dict[Any, Callable[..., Any]]:
+    """Each solves a batch, given its data and a tolerance. A peer's key has its ``batch_size``."""
+    assert family.residuals is not None
+    loss = oa.squares(family.residuals)
+
+    def ours(fun: Any, data: jax.Array, atol: Any = None) -> jax.Array:
+        return oa.minimize_batch(fun, family.x0, ((), data), in_axes=_IN_AXES, atol=atol).params
+
+    def theirs(solver: Any, size: int, data: jax.Array, tolerance: Any) -> jax.Array:
+        one = lambda y: solver(family.x0, ((), y), tolerance, _BUDGET)[0]
+        return jax.lax.map(one, data, batch_size=size)
+
+    sizes = sorted({min(size, count) for size in _BATCH_SIZES})
+    return {
+        "default": lambda data, _: ours(loss, data),
+        "plain": lambda data, _: ours(family.fun, data),
+        "atol": functools.partial(ours, loss),
+    } | {
+        (peer, size): functools.partial(theirs, solver, size)
+        for peer, solver in _peers(family).items()
+        for size in sizes
+    }
+
+
+def _against_optimistix(name: str, dtype: str, count: int) -> list[Any]:
+    family = families.curve_fits(name, ())
+    data, forms = jnp.asarray(family.draw(count)), _forms(family, count)
+    begin = time.perf_counter()
+    jax.block_until_ready(forms["default"](data, None))
+    eagerly = time.perf_counter() - begin
+    eagerly -= timed(forms["default"], data, None)[1]
+    built = {key: compiled(form, data, _LADDER[0]) for key, form in forms.items()}
+
+    def values(key: Any, tolerance: float) -> np.ndarray:
+        params = np.asarray(built[key][0](data, tolerance), float)
+        with jax.enable_x64():
+            return np.asarray(jax.vmap(family.fun, (0, None, 0))(params, (), data))
+
+    # A batch's size does not change its answers, so one form of each peer searches the ladder.
+    widest = min(_BATCH_SIZES[-1], count)
+    searched = {key: (key[0], widest) if isinstance(key, tuple) else key for key in forms}
+    found = {
+        key: {t: values(key, t) for t in _LADDER[: 1 if key in ("default", "plain") else None]}
+        for key in set(searched.values())
+    }
+    least = np.nanmin([value for ladder in found.values() for value in ladder.values()], 0)
+    goal = (1 + _ACCURACY[dtype]) * least
+    counts = {key: {t: int(np.sum(v <= goal)) for t, v in found[key].items()} for key in found}
+    wanted = counts["default"][_LADDER[0]]
+    tolerance = {key: _loosest(counts[searched[key]], wanted) for key in forms}
+    solved = {key: counts[searched[key]][tolerance[key]] for key in forms}
+
+    runs = raced({k: functools.partial(run, data, tolerance[k]) for k, (run, _) in built.items()})
     micros = {key: 1e6 * seconds / count for key, (_, seconds) in runs.items()}
-    values = {k: jax.vmap(family.fun, (0, None, 0))(x, (), data) for k, (x, _) in runs.items()}
-    least = np.nanmin(list(values.values()), 0)
-    solved = lambda key: int(np.sum(values[key] <= 1.001 * least))
     rivals = [key for key in forms if isinstance(key, tuple)]
-    rivals = [key for key in rivals if solved(key) >= _ENOUGH * count] or rivals
+    rivals = [key for key in rivals if solved[key] >= _COMPETES * wanted] or rivals
     best = min(rivals, key=micros.__getitem__)
     fitter = min((micros[key] for key in rivals if key[0] != "BFGS"), default=np.nan)
-    default = micros["default"]
+    default, form = micros["default"], f"{best[0]}, {best[1]}, {tolerance[best]:.0e}"
     return [
-        *(family.name, dtype, default, solved("default"), f"{best[0]}, {best[1]}", solved(best)),
+        *(family.name, dtype, default, wanted, form, solved[best]),
         *(micros[best] / default, micros[best] / micros["atol"], fitter / default),
         *(micros["plain"] / default, eagerly / built[best][1]),
         built["default"][1] / built[best][1],
@@ -105,17 +140,18 @@ def run(directory: Path | None, quick: bool) -> Result:
     rows, means = [], []
     ratios = ["speed-up", "the same with atol", "over LM", "over the plain loss"]
     ratios += ["compile time over the peer's", "the same under jit"]
-    for dtype in list(_TOLERANCE)[quick:]:
+    for dtype in list(_ACCURACY)[quick:]:
         with jax.enable_x64(dtype == "float64"):
             found = [_against_optimistix(name, dtype, count) for name in tqdm(names, desc=dtype)]
         rows += found
         means.append([dtype, *map(geometric_mean, np.array([r[-len(ratios) :] for r in found]).T)])
         jax.clear_caches()
-    columns = ["family", "dtype", "our µs a fit", "solved", "fastest peer, batch_size", "solved"]
+    columns = ["family", "dtype", "our µs a fit", "solved"]
+    columns += ["fastest peer, batch_size, tolerance", "solved"]
     times = ["curve_fit, µs a fit", "our first call, s", "later calls, µs a fit", "their speed-up"]
     tables = [
         Table("Geometric means", ["dtype", *ratios], means),
         Table("Against Optimistix", columns + ratios, rows),
         Table("Against a loop over curve_fit", ["family", *times, "fits to break even"], loops),
     ]
-    return Result({"fits": count, "tolerance": _TOLERANCE, "quick": quick}, [], tables)
+    return Result({"fits": count, "accuracy": _ACCURACY, "quick": quick}, [], tables)

@@ -26,7 +26,7 @@ with warnings.catch_warnings():
 MAX_STEPS = 3000
 PAIRS = 16  # as many as ours keeps
 OURS = "optax_adgd"
-CHECKED = "optax_adgd, default tolerances"
+WITH_ATOL = "optax_adgd with atol"
 Answer = tuple[Any, ...]
 Objective = Callable[..., jax.Array]
 
@@ -35,7 +35,9 @@ def answer_of(sol: oa.Solution) -> Answer:
     return sol.params, sol.steps + 1, sol.success, sol.hessian_products
 
 
-def ours(fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS) -> Answer:
+def ours_with_atol(
+    fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS
+) -> Answer:
     return answer_of(oa.minimize(fun, x0, args, atol=tolerance, max_steps=budget))
 
 
@@ -142,10 +144,10 @@ def scipy_lbfgsb(
     return result.x.reshape(x0.shape).astype(x0.dtype), calls, False
 
 
-def ours_checked(
+def ours_by_default(
     fun: Objective, x0: Any, args: Any, tolerance: Any, budget: int = MAX_STEPS
 ) -> Answer:
-    """With default tolerances, so it ignores the common one and checks its answer."""
+    """The default call, which ignores the common tolerance and checks its answer."""
     return answer_of(oa.minimize(fun, x0, args, max_steps=budget))
 
 
@@ -158,4 +160,4 @@ JAX_PEERS: dict[str, Callable[..., Answer]] = {
     "JAXopt L-BFGS": jaxopt_lbfgs,
     f"JAXopt L-BFGS, {PAIRS} pairs": functools.partial(jaxopt_lbfgs, pairs=PAIRS),
 }
-JAX_SOLVERS: dict[str, Callable[..., Answer]] = {OURS: ours, **JAX_PEERS}
+JAX_SOLVERS: dict[str, Callable[..., Answer]] = {WITH_ATOL: ours_with_atol, **JAX_PEERS}

@@ -16,14 +16,21 @@ import optax_adgd as oa
 from experiments import problems
 from experiments.benchmarks import classic, peers
 from experiments.benchmarks.likelihoods import poisson_loss
-from experiments.benchmarks.peers import CHECKED, JAX_PEERS, JAX_SOLVERS, OURS, PAIRS
+from experiments.benchmarks.peers import JAX_PEERS, JAX_SOLVERS, OURS, PAIRS, WITH_ATOL
 from experiments.benchmarks.timing import compiled, geometric_mean, raced, timed
 from experiments.data import named
 from experiments.problems import Problem
 from experiments.results import Curve, Panel, Result, Table
 
 _SCIPY = {"SciPy L-BFGS-B": 10, f"SciPy L-BFGS-B, {PAIRS} pairs": PAIRS}
-_SOLVERS = [OURS, CHECKED, *JAX_PEERS, *_SCIPY]
+_SOLVERS = [OURS, WITH_ATOL, *JAX_PEERS, *_SCIPY]
+_LIBRARIES = {  # the forms of each, for the figure
+    "optax_adgd, default call": [OURS],
+    **{
+        library: [name for name in _SOLVERS if name.startswith(library)]
+        for library in ("optax.lbfgs", "Optimistix", "JAXopt", "SciPy")
+    },
+}
 _RTOL = {"float32": 1e-4, "float64": 1e-6}
 _LARGEST_REFERENCE = 1e3  # caps ‖g⁰‖, or a steep start would make the test trivial
 _MOST_DENSE = 2000  # parameters, for BFGS's full matrix
@@ -36,6 +43,10 @@ class Outcome(NamedTuple):
     seconds: float
     compile_seconds: float
     hessian_products: int = 0
+
+    @property
+    def calls(self) -> int:
+        return self.evaluations + self.hessian_products
 
 
 class Case(NamedTuple):
@@ -83,38 +94,38 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
 
     built = {
         name: compiled(functools.partial(solver, problem.fun), x0, args, tolerance)
-        for name, solver in (JAX_SOLVERS | {CHECKED: peers.ours_checked}).items()
+        for name, solver in (JAX_SOLVERS | {OURS: peers.ours_by_default}).items()
         if name != "Optimistix BFGS" or x0.size <= _MOST_DENSE
     }
     times = raced({name: run for name, (run, _) in built.items()}, x0, args, tolerance)
     outcomes = {name: outcome(*times[name], seconds) for name, (_, seconds) in built.items()}
-    if outcomes[CHECKED].claimed and not outcomes[CHECKED].solved:  # its claim is not this test
-        outcomes[CHECKED] = outcomes[CHECKED]._replace(claimed=False)
+    if outcomes[OURS].claimed and not outcomes[OURS].solved:  # its claim is not this test
+        outcomes[OURS] = outcomes[OURS]._replace(claimed=False)
     for name, pairs in _SCIPY.items():
         solve = functools.partial(peers.scipy_lbfgsb, pairs=pairs)
         outcomes[name] = outcome(*timed(solve, oracle, x0, args, tolerance), oracle_compile)
 
     def at_equal_accuracy() -> float | None:
         """The two fastest peers are given the gradient norm that our default call reached."""
-        reached = residual(times[CHECKED][0][0])
+        reached = residual(times[OURS][0][0])
         solved = [name for name in JAX_PEERS if name in outcomes and outcomes[name].solved]
-        names = [CHECKED, *sorted(solved, key=lambda name: outcomes[name].seconds)[:2]]
+        names = [OURS, *sorted(solved, key=lambda name: outcomes[name].seconds)[:2]]
         again = raced({name: built[name][0] for name in names}, x0, args, reached, seconds=0.05)
         there = [
             s for answer, s in list(again.values())[1:] if residual(answer[0]) <= 1.01 * reached
         ]
-        return min(there) / again[CHECKED][1] if there and outcomes[CHECKED].solved else None
+        return min(there) / again[OURS][1] if there and outcomes[OURS].solved else None
 
     def evaluations_alone(x: Any, args: Any) -> Any:
         def step(_: int, carry: Any) -> Any:
             value, grad = jax.value_and_grad(problem.fun)(carry[0], *args)
             return carry[0] - 1e-30 * grad, carry[1] + value
 
-        return jax.lax.fori_loop(0, outcomes[OURS].evaluations, step, (x, 0.0))
+        return jax.lax.fori_loop(0, outcomes[WITH_ATOL].evaluations, step, (x, 0.0))
 
     inside = timed(compiled(evaluations_alone, x0, args)[0], x0, args)[1]
-    # Only where the default failed: does plain AdGD do better?
-    adgd_solved = not outcomes[OURS].solved and bool(
+    # Only where the default method failed: does plain AdGD do better?
+    adgd_solved = not outcomes[WITH_ATOL].solved and bool(
         oa.minimize(
             problem.fun, x0, args, method=oa.adgd(), atol=tolerance, max_steps=peers.MAX_STEPS
         ).success
@@ -124,14 +135,14 @@ def _measure(problem: Problem, dtype: str, real: bool) -> Case:
         dtype,
         real,
         outcomes,
-        max(0, 1 - inside / outcomes[OURS].seconds),
+        max(0, 1 - inside / outcomes[WITH_ATOL].seconds),
         adgd_solved,
         at_equal_accuracy(),
     )
 
 
 def _ratios(case: Case) -> tuple[float | None, ...]:
-    """Evaluations over SciPy's; then the speed-up and the compile time, for both our forms."""
+    """The speed-up and compile time of both our forms, then evaluations over SciPy's."""
 
     def best(names: Iterable[str], field: str) -> float | None:
         found = [case.outcomes[name] for name in names if name in case.outcomes]
@@ -140,22 +151,22 @@ def _ratios(case: Case) -> tuple[float | None, ...]:
     def over(above: float | None, below: float | None) -> float | None:
         return above / below if above and below else None
 
-    ratios = [over(best([OURS], "evaluations"), best(_SCIPY, "evaluations"))]
-    for form in (OURS, CHECKED):
+    ratios = []
+    for form in (OURS, WITH_ATOL):
         ratios.append(over(best(JAX_PEERS, "seconds"), best([form], "seconds")))
         ratios.append(
             case.outcomes[form].compile_seconds / case.outcomes["optax.lbfgs"].compile_seconds
         )
-    return tuple(ratios)
+    return *ratios, over(best([WITH_ATOL], "evaluations"), best(_SCIPY, "evaluations"))
 
 
 def _summary(title: str, cases: list[Case]) -> list[Any]:
-    evaluations, *others = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
+    *others, evaluations = ([r for r in x if r] for x in zip(*map(_ratios, cases), strict=True))
     outside = f"{100 * np.median([case.outside_share for case in cases]):.0f}%"
     worst = max(evaluations, default=None)
     equal = [case.at_equal_accuracy for case in cases if case.at_equal_accuracy]
-    means = *map(geometric_mean, others), f"{geometric_mean(equal):.3g} ({len(equal)} cases)"
-    return [title, geometric_mean(evaluations), worst, *means, outside]
+    means = f"{geometric_mean(equal):.3g} ({len(equal)} cases)", *map(geometric_mean, others)
+    return [title, *means, geometric_mean(evaluations), worst, outside]
 
 
 def _solver_row(name: str, cases: list[Case]) -> list[Any]:
@@ -175,18 +186,26 @@ def _solver_row(name: str, cases: list[Case]) -> list[Any]:
 
 
 def _profile(cases: list[Case], field: str, title: str) -> Panel:
+    """Dolan and Moré's performance profile. Each peer takes its best form on each problem."""
+
     def cost(case: Case, name: str) -> float:
         outcome = case.outcomes.get(name)
         return getattr(outcome, field) if outcome and outcome.solved else np.inf
 
-    names = [
-        name for name in _SOLVERS if name in (OURS, CHECKED, "Optimistix BFGS") or "pairs" in name
-    ]
-    costs = np.array([[cost(case, name) for name in names] for case in cases])
+    costs = np.array(
+        [[min(cost(c, name) for name in forms) for forms in _LIBRARIES.values()] for c in cases]
+    )
     best, factors = np.minimum(costs.min(1, keepdims=True), 1e100), np.geomspace(1, 100, 150)
     shares = (costs <= factors[:, None, None] * best).mean(1)
-    curves = [Curve(name, factors, share) for name, share in zip(names, shares.T, strict=True)]
-    return Panel(title, "factor of the best", "share of problems solved", curves, "log", "linear")
+    curves = [Curve(name, factors, share) for name, share in zip(_LIBRARIES, shares.T, strict=True)]
+    return Panel(
+        title,
+        "multiple of the best solver's cost",
+        "share of problems solved",
+        curves,
+        "log",
+        "linear",
+    )
 
 
 def run(directory: Path | None, quick: bool) -> Result:
@@ -219,14 +238,14 @@ def run(directory: Path | None, quick: bool) -> Result:
             f"Geometric means (problems that adgd() solved and the default did not: {only_adgd})",
             [
                 "problems",
-                "evaluations / SciPy's fewer",
-                "worst",
-                "speed-up on the fastest JAX peer",
+                "speed-up at equal accuracy",
+                "speed-up",
                 "compile time / optax.lbfgs's",
-                "speed-up, default tolerances",
-                "compile, default tolerances",
-                "speed-up, default tolerances, at equal accuracy",
-                "median time outside the objective",
+                "speed-up with atol",
+                "compile time with atol",
+                "evaluations with atol / SciPy's",
+                "worst",
+                "median time outside the objective, with atol",
             ],
             [_summary(title, group) for title, group in groups.items()],
         ),
@@ -250,6 +269,10 @@ def run(directory: Path | None, quick: bool) -> Result:
             [[case.name, case.dtype, *(cell(case, name) for name in _SOLVERS)] for case in cases],
         ),
     ]
-    panels = [_profile(cases, "evaluations", "Evaluations"), _profile(cases, "seconds", "Run time")]
+    panels = [
+        _profile(cases, "seconds", "Run time"),
+        _profile(cases, "calls", "Evaluations and Hessian products"),
+        _profile(cases, "compile_seconds", "Compile time"),
+    ]
     settings = {"rtol": _RTOL, "max_evaluations": peers.MAX_STEPS, "seed": 0, "quick": quick}
     return Result(settings, panels, tables)

@@ -55,8 +55,8 @@ def _bowl(x: Any, weights: Any) -> Any:
 
 
 _STEPPERS: dict[str, Any] = {
-    peers.OURS: functools.partial(peers.ours, budget=_STEPS),
-    peers.CHECKED: functools.partial(peers.ours_checked, budget=_STEPS),
+    peers.OURS: functools.partial(peers.ours_by_default, budget=_STEPS),
+    peers.WITH_ATOL: functools.partial(peers.ours_with_atol, budget=_STEPS),
     f"optax.lbfgs, {PAIRS} pairs": functools.partial(peers.optax_lbfgs, budget=_STEPS, pairs=PAIRS),
 }
 
@@ -72,7 +72,7 @@ def _steps(title: str, layouts: list[tuple[int, int]]) -> Table:
         }
         times = raced({name: run for name, (run, _) in built.items()}, x0, weights, seconds=2)
         for name, (executable, seconds) in built.items():
-            (_, evaluations, _), elapsed = times[name]
+            (_, evaluations, *_), elapsed = times[name]
             vectors = executable.memory_analysis().temp_size_in_bytes / (4 * size)
             rows.append([size, leaves, name, seconds, 1e3 * elapsed / int(evaluations), vectors])
     columns = ["parameters", "leaves", "solver", "compile s", "ms an evaluation", "vectors"]
@@ -84,7 +84,7 @@ def _batch(count: int) -> list[float]:
     with jax.enable_x64():
         family = families.curve_fits("peak", ())
         own = jnp.asarray(family.draw(count))
-        executable, _ = compiled(batched.ours(family), (), own)
+        executable, _ = compiled(batched.ours(family, atol=None), (), own)
         seconds = timed(executable, (), own, seconds=1.5)[1]
     return [1e3 * seconds, executable.memory_analysis().temp_size_in_bytes / 1e3]
 

@@ -10,11 +10,13 @@ from experiments.benchmarks import (
     classic,
     convex,
     families,
+    fit_speed,
     peers,
     proximal,
     regressions,
     scaling,
     single,
+    sizes,
     twins,
     update,
 )
@@ -40,11 +42,34 @@ def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
 
 def test_a_failure_never_counts_as_the_fastest():
     outcomes = {name: single.Outcome(True, True, 20, 4.0, 2.0) for name in single._SOLVERS}
-    outcomes[peers.OURS] = single.Outcome(True, True, 10, 1.0, 1.0)
+    outcomes[peers.WITH_ATOL] = single.Outcome(True, True, 10, 1.0, 1.0)
     outcomes["JAXopt L-BFGS"] = single.Outcome(False, True, 1, 0.1, 1.0)
     case = single.Case("p", "float64", True, outcomes, 0.5, False)
-    assert single._ratios(case) == (0.5, 4.0, 0.5, 1.0, 1.0)
+    assert single._ratios(case) == (1.0, 1.0, 4.0, 0.5, 0.5)
     assert single._solver_row("JAXopt L-BFGS", [case])[1:4] == ["0 of 0", "0 of 1", 1]
+
+
+def test_the_profile_sets_our_default_call_beside_each_peers_best_form():
+    outcomes = {name: single.Outcome(False, False, 1, 0.1, 1.0) for name in single._SOLVERS}
+    for name, seconds in {peers.OURS: 3, peers.WITH_ATOL: 0.5, "Optimistix L-BFGS": 1}.items():
+        outcomes[name] = single.Outcome(True, True, 10, seconds, 1.0)
+    panel = single._profile(
+        [single.Case("p", "float64", True, outcomes, 0.5, False)], "seconds", ""
+    )
+    reached = {c.label: c.x[c.y.argmax()] for c in panel.curves if c.y.any()}
+    assert reached == pytest.approx({"optax_adgd, default call": 3, "Optimistix": 1}, rel=0.04)
+
+
+def test_the_steps_of_every_solver_are_measured_for_memory():
+    rows = sizes._steps("", [(2, 200)]).rows
+    assert [row[2] for row in rows] == list(sizes._STEPPERS)
+    assert all(row[-1] > 2 * peers.PAIRS for row in rows)
+
+
+def test_a_fit_gets_the_loosest_tolerance_that_is_accurate_enough():
+    solved = {1e-2: 0, 1e-3: 900, 1e-4: 995, 1e-5: 1000}
+    assert fit_speed._loosest(solved, wanted=1000) == 1e-4
+    assert fit_speed._loosest(solved | {1e-4: 950, 1e-5: 950}, wanted=1000) == 1e-4
 
 
 @pytest.mark.parametrize("bounded", [False, True])
