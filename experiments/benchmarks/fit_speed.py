@@ -54,11 +54,12 @@ def _forms(family: families.Family, count: int) -> dict[Any, Callable[..., Any]]
         return jax.lax.map(one, data, batch_size=size)
 
     sizes = sorted({min(size, count) for size in _BATCH_SIZES})
-    return {
+    forms: dict[Any, Callable[..., Any]] = {
         "default": lambda data, _: ours(loss, data),
         "plain": lambda data, _: ours(family.fun, data),
         "atol": functools.partial(ours, loss),
-    } | {
+    }
+    return forms | {
         (peer, size): functools.partial(theirs, solver, size)
         for peer, solver in _peers(family).items()
         for size in sizes

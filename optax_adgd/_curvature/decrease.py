@@ -23,14 +23,14 @@ class Line(NamedTuple):
     """The loss along a step of length 1."""
 
     slope: jax.Array  # at the start
-    bend: jax.Array  # the slope at the end, less the slope at the start
+    curvature: jax.Array  # the slope at the end, less the slope at the start
     rise: jax.Array  # the value at the end, less the value at the start
     noise: jax.Array  # the rounding error of ``rise``
 
     @property
     def trapezoid(self) -> jax.Array:
         """The mean slope from the two gradients, exact on quadratics."""
-        return self.slope + self.bend / 2
+        return self.slope + self.curvature / 2
 
     @property
     def resolved(self) -> jax.Array:
@@ -48,13 +48,15 @@ def as_value(value: Any, like: jax.Array) -> jax.Array:
 
 
 def line(
-    prev_value: jax.Array, value: Any, slope: jax.Array, bend: jax.Array, valid: jax.Array
+    prev_value: jax.Array, value: Any, slope: jax.Array, curvature: jax.Array, valid: jax.Array
 ) -> Line:
     eps = max(trees.epsilon(value), trees.epsilon(prev_value))
     rise = jnp.where(valid, as_value(value, prev_value), prev_value) - prev_value
     limit = float(jnp.finfo(rise.dtype).max) / 16  # so that sums of a few stay finite
-    slope, bend, rise = (jnp.clip(number, -limit, limit) for number in (slope, bend, rise))
-    return Line(slope, bend, rise, VALUE_ULPS * eps * jnp.abs(prev_value))
+    slope, curvature, rise = (
+        jnp.clip(number, -limit, limit) for number in (slope, curvature, rise)
+    )
+    return Line(slope, curvature, rise, VALUE_ULPS * eps * jnp.abs(prev_value))
 
 
 def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, jax.Array]:
@@ -67,7 +69,7 @@ def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, 
     """
     by_value = line.rise <= _ARMIJO * jnp.minimum(line.slope, 0)
     by_gradient = line.trapezoid < _GRADIENT_MARGIN * jnp.minimum(line.slope, 0)
-    straight = jnp.abs(line.bend) < -line.slope / 2
+    straight = jnp.abs(line.curvature) < -line.slope / 2
     disputed = line.resolved & straight & ~by_value
     agrees = jnp.abs(line.rise - line.trapezoid) < _AGREEMENT * jnp.abs(line.trapezoid)
     disputes = jnp.where(agrees, 0, disputes + disputed.astype(disputes.dtype))
@@ -78,11 +80,13 @@ def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, 
 
 def shrink(line: Line) -> jax.Array:
     """The fraction of a rejected step to try next: the minimum of the cubic through it."""
-    size = jnp.abs(line.slope) + jnp.abs(line.bend) + jnp.abs(line.mean_slope)
+    size = jnp.abs(line.slope) + jnp.abs(line.curvature) + jnp.abs(line.mean_slope)
     scale = 1 / representable(size)  # keeps the squares in range
-    start, bend, excess = (scale * x for x in (line.slope, line.bend, line.mean_slope - line.slope))
+    start, curvature, excess = (
+        scale * x for x in (line.slope, line.curvature, line.mean_slope - line.slope)
+    )
     # The cubic is start t + square t² + cube t³.
-    square, cube = 3 * excess - bend, bend - 2 * excess
+    square, cube = 3 * excess - curvature, curvature - 2 * excess
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * start, 0))
     return jnp.clip(divide(-start, square + root), *_SHRINK)
 
@@ -92,7 +96,7 @@ def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:
 
     The model is about to be used at that end (Zhang, Deng and Chen's modified secant equation).
     """
-    usable = (line.bend > _CLEAR * line.noise) & (disputes == 0)
-    at_end = line.bend + 6 * (line.trapezoid - line.rise)
-    least, most = (factor * line.bend for factor in _CORRECTION)
-    return jnp.where(usable, jax.lax.clamp(least, at_end, most), line.bend)
+    usable = (line.curvature > _CLEAR * line.noise) & (disputes == 0)
+    at_end = line.curvature + 6 * (line.trapezoid - line.rise)
+    least, most = (factor * line.curvature for factor in _CORRECTION)
+    return jnp.where(usable, jax.lax.clamp(least, at_end, most), line.curvature)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import conjugacy
-from optax_adgd._curvature.model import Lesson, Pair
+from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import product, sum_each
 from optax_adgd._numerics.scalars import representable, together
@@ -28,7 +28,7 @@ _LEAST_TURN = 1e-3  # the squared sine between two headings; less is lost to can
 _LARGEST = 10_000  # parameters, whose matrix takes 400 MB in float32
 
 
-class _Fit(NamedTuple):
+class _Coefficients(NamedTuple):
     """The numbers that an update is made of."""
 
     store: jax.Array
@@ -50,16 +50,16 @@ class Dense(NamedTuple):
     newest: jax.Array  # of the last pair stored, as rows: u / ‖u‖, and its image s / √c
     pairs: jax.Array
 
-    def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
+    def add_pair(self, pair: Pair, plan: UpdatePlan, axis_name: AxisName) -> Self:
         step, (old_heading, old_step) = flat.ravel(pair.step), self.newest
-        seen = product(flat.ravel(pair.change), self.factor)  # Zᵀ y
-        fit = together(self._fit(seen, pair, lesson), step.dtype)
+        image = product(flat.ravel(pair.change), self.factor)  # Zᵀ y
+        fit = together(self._coefficients(image, pair, plan), step.dtype)
         heading = fit.per_heading * (self.heading - fit.of_heading * old_heading)
         step = fit.per_step * (step - fit.of_step * old_step)
-        seen = fit.per_step * (lesson.stiffen * seen - fit.of_change * old_heading)
+        image = fit.per_step * (plan.curvature_factor * image - fit.of_change * old_heading)
 
         # In this order, a column that must shrink beyond the precision does not vanish.
-        projected = self.factor - step[:, None] * seen[None]
+        projected = self.factor - step[:, None] * image[None]
         updated = fit.resize * projected + step[:, None] * heading[None]
         restore = jnp.where(fit.conjugated, 1 - fit.resize, 0)  # the last pair still holds
         updated += (restore * old_step)[:, None] * old_heading[None]
@@ -67,37 +67,37 @@ class Dense(NamedTuple):
         # Shifted out of reach unless needed, so that no identity matrix is kept and read.
         index, empty = jnp.arange(len(step), dtype=jnp.int32), fit.empty
         on_diagonal = index[:, None] == jnp.where(empty, index, -1)[None]
-        fresh = fit.resize * (1 if lesson.typical is None else flat.ravel(lesson.typical)[None])
+        fresh = fit.resize * (1 if plan.typical is None else flat.ravel(plan.typical)[None])
         return self._replace(
             factor=jnp.where(on_diagonal, fresh, jnp.where(empty, 0, factor)),
             newest=jnp.where(fit.store, jnp.stack([heading, step]), self.newest),
             pairs=jnp.where(empty, 0, self.pairs + fit.store.astype(self.pairs.dtype)),
         )
 
-    def _fit(self, seen: jax.Array, pair: Pair, lesson: Lesson) -> _Fit:
+    def _coefficients(self, image: jax.Array, pair: Pair, plan: UpdatePlan) -> _Coefficients:
         heading, old = self.heading, self.newest[0]
-        found = sum_each([seen**2, heading**2, heading * seen, heading * old, seen * old])
-        predicted, squared, bend, shared, backward = found
-        taught = lesson.stiffen * pair.curvature
-        least = functools.reduce(jnp.minimum, [predicted, squared, taught])
-        store = lesson.store & (least > 0) & jnp.isfinite(predicted + taught)
-        allowed = store & (self.pairs > 0) & lesson.conjugate
-        allowed &= (bend > 0) & (shared**2 < (1 - _LEAST_TURN) * squared)
-        multiple = pair.curvature / jnp.where(bend > 0, bend, 1)  # of Z u, in s
-        shares = shared, multiple * shared, lesson.stiffen * backward
-        applies = allowed & conjugacy.applies(taught, *shares[1:])
+        found = sum_each([image**2, heading**2, heading * image, heading * old, image * old])
+        predicted, squared, along_heading, shared, backward = found
+        curvature = plan.curvature_factor * pair.curvature
+        least = functools.reduce(jnp.minimum, [predicted, squared, curvature])
+        store = plan.store & (least > 0) & jnp.isfinite(predicted + curvature)
+        allowed = store & (self.pairs > 0) & plan.conjugate
+        allowed &= (along_heading > 0) & (shared**2 < (1 - _LEAST_TURN) * squared)
+        multiple = pair.curvature / jnp.where(along_heading > 0, along_heading, 1)  # of Z u, in s
+        shares = shared, multiple * shared, plan.curvature_factor * backward
+        applies = allowed & conjugacy.applies(curvature, *shares[1:])
         of_heading, of_step, of_change = (jnp.where(applies, share, 0) for share in shares)
-        taught = jnp.where(store, taught - of_step * of_change, 1)
+        curvature = jnp.where(store, curvature - of_step * of_change, 1)
         squared = jnp.where(store, squared - of_heading**2, 1)
-        predicted = representable(lesson.stiffen**2 * predicted - of_change**2)
-        fit = taught / jnp.where(store, predicted, 1)  # ⟨s, y⟩ / ⟨y, H y⟩
+        predicted = representable(plan.curvature_factor**2 * predicted - of_change**2)
+        fit = curvature / jnp.where(store, predicted, 1)  # ⟨s, y⟩ / ⟨y, H y⟩
         upwards = jnp.clip(fit, 1, _MAX_RESCALE)
-        empty = lesson.clear | ((self.pairs == 0) & ~store)
-        resize = jnp.where(empty, lesson.stepsize, jnp.where(self.pairs == 0, fit, upwards))
-        lengths = jnp.sqrt(resize), jax.lax.rsqrt(squared), jax.lax.rsqrt(taught)
-        return _Fit(store, empty, applies, of_heading, of_step, of_change, *lengths)
+        empty = plan.clear | ((self.pairs == 0) & ~store)
+        resize = jnp.where(empty, plan.stepsize, jnp.where(self.pairs == 0, fit, upwards))
+        lengths = jnp.sqrt(resize), jax.lax.rsqrt(squared), jax.lax.rsqrt(curvature)
+        return _Coefficients(store, empty, applies, of_heading, of_step, of_change, *lengths)
 
-    def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
+    def search_direction(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
         heading = product(-flat.ravel(grads), self.factor)
         direction = flat.unravel(product(self.factor, heading), trees.zeros(grads, wide=True))
         return self._replace(heading=heading), direction

@@ -18,14 +18,14 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import conjugacy
-from optax_adgd._curvature.model import Lesson, Pair
+from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.norms import products, sums, total, unit
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
-_LOOSEN = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
+_DIAGONAL_GROWTH = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
 _MOST_SOFTENING = 1e-3  # of a diagonal entry by one pair; the update can cancel to 0 or less
 _FEWEST_SLOTS = 8  # above this, more than two pairs for each parameter only cost time
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands
@@ -42,23 +42,23 @@ class Memory(NamedTuple):
     scale: jax.Array  # ‖s‖ / ‖y‖ of the newest pair
     pairs: jax.Array  # pairs stored since the model was last cleared
 
-    def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> "Memory":
+    def add_pair(self, pair: Pair, plan: UpdatePlan, axis_name: AxisName) -> "Memory":
         step, change = unit(pair.step, pair.distance), unit(pair.change, pair.change_norm)
-        scale = representable(divide(pair.distance, pair.change_norm * lesson.stiffen))
-        units = make_pair(self, step, change, axis_name, crossed=lesson.conjugate)
+        scale = representable(divide(pair.distance, pair.change_norm * plan.curvature_factor))
+        units = make_pair(self, step, change, axis_name, crossed=plan.conjugate)
         energies = units.step_energy * units.change_energy
-        store = lesson.store & (
+        store = plan.store & (
             units.cosine * jnp.abs(units.cosine) > trees.epsilon(step) ** 2 * energies
         )
-        new = update(self, units, Order(store, lesson.clear, scale), axis_name)
-        return new._replace(scale=jnp.where(new.pairs == 0, lesson.stepsize, new.scale))
+        new = update(self, units, Action(store, plan.clear, scale), axis_name)
+        return new._replace(scale=jnp.where(new.pairs == 0, plan.stepsize, new.scale))
 
-    def loosen(self, entries: Tree) -> "Memory":
+    def enlarge_diagonal(self, entries: Tree) -> "Memory":
         """Lengthens the steps of the entries that are true."""
-        looser = lambda d, chosen: jnp.where(chosen, _bounded(_LOOSEN * d), d)
-        return self._replace(diagonal=jax.tree.map(looser, self.diagonal, entries))
+        enlarged = lambda d, chosen: jnp.where(chosen, _bounded(_DIAGONAL_GROWTH * d), d)
+        return self._replace(diagonal=jax.tree.map(enlarged, self.diagonal, entries))
 
-    def aim(self, grads: Tree, axis_name: AxisName) -> tuple["Memory", Tree]:
+    def search_direction(self, grads: Tree, axis_name: AxisName) -> tuple["Memory", Tree]:
         return self, apply(self, trees.combine((-self.scale, grads)), axis_name)
 
 
@@ -73,7 +73,7 @@ class UnitPair(NamedTuple):
     crosses: list[jax.Array]  # ⟨s, y'⟩ and ⟨s', y⟩ for the newest pair stored, if asked for
 
 
-class Order(NamedTuple):
+class Action(NamedTuple):
     """What to do with a unit pair."""
 
     store: jax.Array  # in place of the oldest
@@ -81,7 +81,7 @@ class Order(NamedTuple):
     scale: jax.Array  # its ‖s‖ / ‖y‖
 
 
-class _Fit(NamedTuple):
+class _Coefficients(NamedTuple):
     """The numbers that an update is made of."""
 
     store: jax.Array
@@ -140,31 +140,35 @@ def make_pair(
     return UnitPair(step, change, cosine, step_energy, change_energy, crosses)
 
 
-def _fit(memory: Memory, pair: UnitPair, order: Order) -> _Fit:
-    store = order.store & ~order.clear
+def _coefficients(memory: Memory, pair: UnitPair, action: Action) -> _Coefficients:
+    store = action.store & ~action.clear
     cosine, step_energy, change_energy = (jnp.where(store, number, 1) for number in pair[2:5])
     of_step = of_change = lost = jnp.zeros_like(cosine)
     if pair.crosses:
-        of_step, of_change, lost = _correction(memory, pair, order)
+        of_step, of_change, lost = _correction(memory, pair, action)
     diagonal = 1 / cosine, cosine / change_energy / step_energy, change_energy / cosine
-    fit = _Fit(store, order.clear, order.scale, of_step, of_change, cosine - lost, *diagonal)
+    fit = _Coefficients(
+        store, action.clear, action.scale, of_step, of_change, cosine - lost, *diagonal
+    )
     return together(fit, cosine.dtype)
 
 
-def _correction(memory: Memory, pair: UnitPair, order: Order) -> list[jax.Array]:
+def _correction(memory: Memory, pair: UnitPair, action: Action) -> list[jax.Array]:
     """The multiples of the newest pair to take away, and what that takes from the cosine."""
-    (forward, backward), eps = pair.crosses, trees.epsilon(order.scale)
+    (forward, backward), eps = pair.crosses, trees.epsilon(action.scale)
     per_cosine = memory.scale / jnp.where(memory.pairs > 0, _row(memory.weights, _slot(memory)), 1)
-    ratio = jnp.clip(memory.scale / order.scale, eps, 1 / eps)  # of the norms that divided y and y'
+    ratio = jnp.clip(
+        memory.scale / action.scale, eps, 1 / eps
+    )  # of the norms that divided y and y'
     per_cosine, ratio = together((per_cosine, ratio), forward.dtype)
     of_step, of_change = forward * per_cosine, backward * per_cosine
     applies = conjugacy.applies(pair.cosine * per_cosine * ratio, of_step, of_change * ratio)
-    applies &= order.store & (memory.pairs > 0)
+    applies &= action.store & (memory.pairs > 0)
     return [jnp.where(applies, share, 0) for share in (of_step, of_change, of_step * backward)]
 
 
-def update(memory: Memory, pair: UnitPair, order: Order, axis_name: AxisName) -> Memory:
-    fit = _fit(memory, pair, order)
+def update(memory: Memory, pair: UnitPair, action: Action, axis_name: AxisName) -> Memory:
+    fit = _coefficients(memory, pair, action)
     slot = _slot(memory, fit.store.astype(jnp.int32))
     is_slot = (jnp.arange(len(memory.weights), dtype=slot.dtype) == slot) & fit.store
 
@@ -194,7 +198,7 @@ def update(memory: Memory, pair: UnitPair, order: Order, axis_name: AxisName) ->
     )
 
 
-def _update_diagonal(diagonal: Tree, pair: UnitPair, fit: _Fit) -> Tree:
+def _update_diagonal(diagonal: Tree, pair: UnitPair, fit: _Coefficients) -> Tree:
     def leaf(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         per_cosine, per_energy, resize = (number.astype(d.dtype) for number in fit[-3:])
         old = resize / d  # the Hessian's diagonal
@@ -211,7 +215,7 @@ def _bounded(diagonal: jax.Array) -> jax.Array:
 
 
 def scaled(memory: Memory, vector: Tree) -> Tree:
-    """``vector`` times the diagonal, which is 1 in an empty model unless loosened."""
+    """``vector`` times the diagonal, which is 1 in an empty model unless it was enlarged."""
     return jax.tree.map(
         lambda d, v: d.astype(trees.wide_dtype(v)) * trees.widen(v), memory.diagonal, vector
     )

@@ -17,11 +17,11 @@ class Pair(NamedTuple):
     curvature: jax.Array  # ⟨s, y⟩
 
 
-class Lesson(NamedTuple):
+class UpdatePlan(NamedTuple):
     """What to do with a pair."""
 
     store: jax.Array
-    stiffen: jax.Array  # learn this multiple of ``y``
+    curvature_factor: jax.Array  # learn this multiple of ``y``
     clear: jax.Array  # forget everything instead
     stepsize: jax.Array  # a model with no pairs is this multiple of the identity
     conjugate: bool = False  # whether pairs may be corrected as in ``conjugacy``
@@ -35,8 +35,8 @@ class Model(Protocol):
     def pairs(self) -> jax.Array:
         """Pairs stored since the model was last cleared."""
 
-    def learn(self, pair: Pair, lesson: Lesson, axis_name: AxisName) -> Self:
-        """BFGS's update, for a step along the direction that ``aim`` last gave."""
+    def add_pair(self, pair: Pair, plan: UpdatePlan, axis_name: AxisName) -> Self:
+        """BFGS's update, for a step along the direction that ``search_direction`` last gave."""
 
-    def aim(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
+    def search_direction(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
         """The model's step, ``-H grads``."""

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature import noise
+from optax_adgd._curvature.method_info import MethodInfo
 from optax_adgd._curvature.safeguards import Past
 from optax_adgd._curvature.secant import Point, Secant
-from optax_adgd._curvature.standing import Standing
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
@@ -34,8 +34,8 @@ class AdGDState(NamedTuple):
     def past(self) -> Past:
         return Past(representable(self.stepsize), self.theta, self.points)
 
-    def adgd_standing(self) -> Standing:
-        return Standing(self.stepsize, self.noisy_steps)
+    def adgd_standing(self) -> MethodInfo:
+        return MethodInfo(self.stepsize, self.noisy_steps)
 
 
 def init(params: Tree) -> AdGDState:

@@ -124,9 +124,9 @@ class Accelerator(NamedTuple):
         )
         convex = (pair.cosine * change > eps * size) & (pair.cosine > eps)
         stuck = secant.finite & ~secant.moved & (secant.grad_change == 0)
-        order = memory.Order(
+        action = memory.Action(
             store=stepped & convex,
             clear=(past.rejections >= _MAX_REJECTIONS) | stuck | (stepped & ~convex),
             scale=representable(divide(distance, change)),
         )
-        return memory.update(past.memory, pair, order, axis_name), size
+        return memory.update(past.memory, pair, action, axis_name), size

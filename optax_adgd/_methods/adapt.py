@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd._curvature import tally
-from optax_adgd._curvature.standing import Standing
+from optax_adgd._curvature.method_info import MethodInfo
 from optax_adgd._methods import direction, probe, same_batch, slope
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._methods.same_batch import WARMUP
@@ -36,8 +36,8 @@ class AdaptState(NamedTuple):
     measured_at: jax.Array  # a packed ``Tally``, under the name that checkpoints have for it
     refresh_due: jax.Array  # whether the next update should call ``grad_fn``
 
-    def adgd_standing(self) -> Standing:
-        return Standing(
+    def adgd_standing(self) -> MethodInfo:
+        return MethodInfo(
             self.stepsize, tally=self.measured_at, steps=self.count, sensitivity=self.sensitivity
         )
 
@@ -143,7 +143,7 @@ class Adapt(Method):
         return _Sizes(length / root, jnp.where(size > 0, size, 1) / root)
 
     def _by_slope(self, state: AdaptState, move: slope.Move, sizes: _Sizes) -> AdaptState:
-        """The rule without curvature. ``docs/networks.md`` states it in five sentences."""
+        """The rule without curvature. ``docs/minibatches.md`` states it in words."""
         lam, size = state.stepsize, sizes.update
         growth = jnp.clip(divide(_LONGEST_STEP * sizes.params, lam * size), 1, move.growth)
         annealing = self._annealing(state.count, lam) / self._annealing(state.count - 1, lam)

@@ -9,9 +9,9 @@ import optax
 
 from optax_adgd import _rules
 from optax_adgd._curvature import stepsize
+from optax_adgd._curvature.method_info import MethodInfo, ProximalStep
 from optax_adgd._curvature.safeguards import Safeguards
 from optax_adgd._curvature.secant import Needs, Point, measure
-from optax_adgd._curvature.standing import ProximalStep, Standing
 from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.accelerator import Acceleration, Accelerator, start
 from optax_adgd._methods.base import Method, bare, check_positive, static
@@ -31,13 +31,13 @@ class AdProxState(NamedTuple):
     subgradient: Tree  # of the penalty at ``next_params``
     acceleration: Acceleration | None
 
-    def adgd_standing(self) -> Standing:
+    def adgd_standing(self) -> MethodInfo:
         return self.inner.adgd_standing()._replace(
             rejections=None if self.acceleration is None else self.acceleration.rejections,
             proximal=ProximalStep(self.next_params, self.subgradient),
         )
 
-    def heading_for(self, step: ProximalStep) -> "AdProxState":
+    def with_next_point(self, step: ProximalStep) -> "AdProxState":
         """With another output of the prox as the next point, which it will accept as it is."""
         model = self.acceleration and self.acceleration._replace(
             length=0 * self.acceleration.length

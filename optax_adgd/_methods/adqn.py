@@ -46,12 +46,12 @@ class AdQN(Method):
             trees.epsilon(params), Bounds(), self.init_stepsize, self.axis_name, chained=True
         )
         point, started = Point(params, jnp.asarray(extra["value"]), grads), state.inner.points > 0
-        trial = quasi_newton.measure(quasi_newton.anchor(state), point, started, setting)
+        trial = quasi_newton.measure(quasi_newton.last_accepted(state), point, started, setting)
         verdict = together(quasi_newton.judge(state, trial, setting), state.length.dtype)
-        state = quasi_newton.learn(state, trial, verdict, setting)
-        state = quasi_newton.loosen(state, trial, verdict.accepted, setting)
+        state = quasi_newton.update_model(state, trial, verdict, setting)
+        state = quasi_newton.enlarge_diagonal(state, trial, verdict.accepted, setting)
         state, step = quasi_newton.propose(
-            *quasi_newton.aim(state, setting), verdict.limits, setting
+            *quasi_newton.search_direction(state, setting), verdict.limits, setting
         )
         # A start that is not finite has nothing to retreat to, and shows in the update.
         step = trees.where(state.inner.points > 0, step, trees.combine((-1, grads)))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd import _rules
+from optax_adgd._curvature.method_info import MethodInfo
 from optax_adgd._curvature.safeguards import Past, Safeguards
 from optax_adgd._curvature.secant import Secant
-from optax_adgd._curvature.standing import Standing
 from optax_adgd._methods import same_batch
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._numerics import trees
@@ -44,8 +44,8 @@ class AdSGDState(NamedTuple):
         points = jnp.where(self.count == 0, 0, jnp.where(self.measured_at == 0, 1, 2))
         return Past(representable(self.stepsize), self.theta, points)
 
-    def adgd_standing(self) -> Standing:
-        return Standing(self.stepsize)
+    def adgd_standing(self) -> MethodInfo:
+        return MethodInfo(self.stepsize)
 
 
 class AdSGD(Method):

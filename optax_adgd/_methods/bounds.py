@@ -41,7 +41,7 @@ class Bounds(NamedTuple):
         """``step``, with 0 where it would push a parameter that is on a bound through it."""
         return self.free_at(params, jax.tree.map(jnp.negative, step))(step)
 
-    def bend(self, params: Tree, step: Tree) -> jax.Array:
+    def is_crossed(self, params: Tree, step: Tree) -> jax.Array:
         """Whether ``step`` leaves the box."""
         if self.absent:
             return jnp.array(False)

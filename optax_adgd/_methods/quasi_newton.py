@@ -1,8 +1,8 @@
 """The quasi-Newton driver, for either model, with or without bounds.
 
-A step takes the value and gradient at a trial point. It will ``measure`` the trial against
-the last accepted point, ``judge`` it, ``learn`` from it, and ``propose`` the next. Lengths
-are in the norm of ``size_terms``.
+A step takes the value and gradient at a trial point. It calls ``measure`` to compare the trial with
+the last accepted point, ``judge`` to accept or reject it, ``update_model``, and ``propose`` for the
+next trial. Lengths are in the norm of ``size_terms``.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from optax_adgd import _rules
 from optax_adgd._curvature import damping, decrease, safeguards, stepsize
 from optax_adgd._curvature.memory import Memory
-from optax_adgd._curvature.model import Lesson, Pair
+from optax_adgd._curvature.method_info import MethodInfo
+from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._curvature.secant import Point, Secant
-from optax_adgd._curvature.standing import Standing
 from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
@@ -27,11 +27,11 @@ from optax_adgd._rules import Scalar, divide
 _MAX_GROWTH = 10.0  # of a step's length over the last accepted step's
 _FIRST_STEP = 0.25  # of the parameters' size; a longer one can jump a pole or onto a plateau
 _QUADRATIC = 0.01  # the trapezoid rule's error along a step that counts as quadratic
-_WARY = 0.5  # of the parameters' size; the longest step after one that does not
+_CAUTIOUS_STEP = 0.5  # of the parameters' size; the longest step after one that does not
 _EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
 _STEADY = 16.0  # a slope this many times its last change is not noise
 _CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
-_ONTO = 1.0001  # of the way to a bound, so that rounding does not stop short of it
+_PAST_BOUND = 1.0001  # of the way to a bound, so that rounding does not stop short of it
 _SHORT_STEP = 0.25  # the power of ε up to which a relative step is taken to be quadratic
 _MAX_REJECTIONS = 6  # in a row, after which the model has failed
 
@@ -46,7 +46,7 @@ class AdQNState(NamedTuple):
     rejections: jax.Array  # trials rejected in a row; 0 if the last one was accepted
     disputes: jax.Array  # see ``decrease.judge``
 
-    def adgd_standing(self) -> Standing:
+    def adgd_standing(self) -> MethodInfo:
         return self.inner.adgd_standing()._replace(rejections=self.rejections)
 
 
@@ -102,8 +102,8 @@ class Limits(NamedTuple):
 class Verdict(NamedTuple):
     accepted: jax.Array
     store: jax.Array  # whether the model is to learn from the step
-    stiffen: jax.Array  # see ``Lesson``
-    failed: jax.Array  # whether the model's steps have come to nothing
+    curvature_factor: jax.Array  # see ``UpdatePlan``
+    failed: jax.Array  # whether the model's steps no longer make progress
     disputes: jax.Array
     limits: Limits
     stepsize: jax.Array  # Algorithm 1's, which an empty model takes
@@ -120,7 +120,7 @@ def init(params: Tree, model: Any) -> AdQNState:
     )
 
 
-def anchor(state: AdQNState) -> Point:
+def last_accepted(state: AdQNState) -> Point:
     """The last accepted point."""
     return Point(state.inner.prev_params, state.prev_value, state.inner.prev_grads)
 
@@ -130,7 +130,7 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
     step = trees.subtract(new.params, old.params)
     change, grads = free(trees.subtract(new.grads, old.grads)), free(new.grads)
     vectors = step, change, new.params, grads, setting.metric(step, old.params)
-    distance, change_norm, params_norm, grad_norm, length, slope, bend, push, *drift = sums(
+    summed = sums(
         *map(size_terms, vectors),
         products(step, old.grads),
         products(step, change),
@@ -138,15 +138,17 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
         *([] if setting.random_norm is None else damping.terms(step, new.params)),
         axis_name=setting.axis_name,
     )
+    distance, change_norm, params_norm, grad_norm, length, *inner_products = summed
+    slope, curvature, slope_scale, *drift = inner_products
     finite = jnp.isfinite(distance + change_norm) & jnp.isfinite(new.value)
-    finite &= jnp.isfinite(bend) | ~started
+    finite &= jnp.isfinite(curvature) | ~started
     sizes = distance, change_norm, params_norm, grad_norm
     secant = Secant(finite, *(jnp.where(finite, size, 0) for size in sizes))
     tried = secant.moved & started
-    distance, change_norm, slope, bend, length = (
-        jnp.where(tried, number, 0) for number in (distance, change_norm, slope, bend, length)
+    distance, change_norm, slope, curvature, length = (
+        jnp.where(tried, number, 0) for number in (distance, change_norm, slope, curvature, length)
     )
-    pair = Pair(step, change, distance, change_norm, bend)
+    pair = Pair(step, change, distance, change_norm, curvature)
     if setting.random_norm is not None:
         pair = damping.damped(pair, secant, setting.random_norm, drift)
     most = trees.size(new.params) ** 0.5 if setting.scaled else jnp.inf
@@ -155,8 +157,8 @@ def measure(old: Point, new: Point, started: jax.Array, setting: Setting) -> Tri
         secant=secant,
         tried=tried,
         pair=pair,
-        line=decrease.line(old.value, new.value, slope, bend, tried),
-        convex=tried & (bend > setting.eps * push),  # less is the gradient's own rounding
+        line=decrease.line(old.value, new.value, slope, curvature, tried),
+        convex=tried & (curvature > setting.eps * slope_scale),  # less is the gradient's rounding
         length=length,
         extent=jnp.minimum(secant.params_norm, most),
         escaped=~jnp.isfinite(params_norm),
@@ -173,21 +175,21 @@ def judge(state: AdQNState, trial: Trial, setting: Setting) -> Verdict:
     uphill = trial.tried & (line.slope >= 0) & setting.chained
     accepted = trial.secant.finite & (~trial.tried | passed | (uphill & ~has_model))
     gives_up = ~accepted & (uphill | (state.rejections + 1 >= _MAX_REJECTIONS))
-    failed = has_model & (gives_up | _came_to_nothing(state, trial, setting))
+    failed = has_model & (gives_up | _was_ineffective(state, trial, setting))
     store = accepted & trial.convex
 
-    shortest, longest = _onwards(state, trial, setting)
+    shortest, longest = _length_limits(state, trial, setting)
     # Whatever a chain makes of AdGD's step, that is taken in full.
     longest = jnp.where(setting.chained & (failed | ~(has_model | store)), jnp.inf, longest)
     retreat = decrease.shrink(line) * trial.length
     retreat = jnp.where(trial.tried, retreat, safeguards.RETREAT * state.length)
     # Over the short first step, the values add nothing to the curvature but their noise.
-    correction = decrease.end_curvature(line, disputes) - line.bend
+    correction = decrease.end_curvature(line, disputes) - line.curvature
     correction = jnp.where(trial.convex & (state.inner.points > 1), correction, 0)
     return Verdict(
         accepted=accepted,
         store=store,
-        stiffen=1 + correction / jnp.where(trial.convex, trial.pair.curvature, 1),
+        curvature_factor=1 + correction / jnp.where(trial.convex, trial.pair.curvature, 1),
         failed=failed,
         disputes=disputes,
         limits=Limits(
@@ -206,14 +208,14 @@ def _stood_still(state: AdQNState, trial: Trial, eps: float) -> tuple[jax.Array,
     return same, same & (state.length <= eps * trial.extent)
 
 
-def _came_to_nothing(state: AdQNState, trial: Trial, setting: Setting) -> jax.Array:
+def _was_ineffective(state: AdQNState, trial: Trial, setting: Setting) -> jax.Array:
     # Behind a projection the model's steps can be cut short, away from any minimum.
     kept = trial.length + setting.eps * trial.extent
     cut_short = trial.tried & (kept < _CUT_SHORT * state.length) & setting.chained
     return cut_short | _stood_still(state, trial, setting.eps)[1] | (state.inner.points == 0)
 
 
-def _onwards(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Array, jax.Array]:
+def _length_limits(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Array, jax.Array]:
     """The least and the greatest length of the step after an accepted one."""
     line, eps, (same_point, lost) = trial.line, setting.eps, _stood_still(state, trial, setting.eps)
     # The probe step says nothing about how long a step is safe.
@@ -226,13 +228,15 @@ def _onwards(state: AdQNState, trial: Trial, setting: Setting) -> tuple[jax.Arra
     if setting.scaled:
         # A step that is long for the parameters needs a loss that has been quadratic so far.
         quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
-        longest = jnp.where(trial.tried & ~quadratic, jnp.minimum(longest, _WARY * size), longest)
+        longest = jnp.where(
+            trial.tried & ~quadratic, jnp.minimum(longest, _CAUTIOUS_STEP * size), longest
+        )
     extended = jnp.where(trial.convex, 0, _EXTRAPOLATION * trial.length)
     unstuck = _MAX_GROWTH * (eps * trial.extent)
     return jnp.where(lost & (state.memory.pairs == 0), unstuck, extended), longest
 
 
-def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) -> AdQNState:
+def update_model(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) -> AdQNState:
     """Moves to an accepted trial, and updates the model and the stepsize behind it."""
     old, point, lam = state.inner, trial.point, verdict.stepsize
     ratio = representable(lam / representable(old.stepsize))
@@ -241,9 +245,9 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     fades = ~trial.secant.moved
     inner = stepsize.record(old, point, trial.secant, verdict.accepted, fades)
     # Behind a chain, a step need not be along the model's direction, nor a gradient the loss's.
-    what = verdict.store, verdict.stiffen, verdict.failed
-    lesson = Lesson(*what, lam, conjugate=not setting.chained, typical=setting.typical)
-    model = state.memory.learn(trial.pair, lesson, setting.axis_name)
+    what = verdict.store, verdict.curvature_factor, verdict.failed
+    plan = UpdatePlan(*what, lam, conjugate=not setting.chained, typical=setting.typical)
+    model = state.memory.add_pair(trial.pair, plan, setting.axis_name)
     value = decrease.as_value(trial.point.value, state.prev_value)
     return AdQNState(
         inner=inner._replace(stepsize=lam, theta=theta),
@@ -255,10 +259,12 @@ def learn(state: AdQNState, trial: Trial, verdict: Verdict, setting: Setting) ->
     )
 
 
-def loosen(state: AdQNState, trial: Trial, when: jax.Array, setting: Setting) -> AdQNState:
+def enlarge_diagonal(
+    state: AdQNState, trial: Trial, when: jax.Array, setting: Setting
+) -> AdQNState:
     """Lengthens the steps of entries that have a steady slope but did not move.
 
-    Rounding swallowed their share of the step, so no pair could ever teach their scale. A
+    Rounding swallowed their share of the step, so no pair could ever reveal their scale. A
     dense model is left alone: scaling one of its rows would spoil its other directions.
     """
     if not isinstance(state.memory, Memory):
@@ -268,7 +274,7 @@ def loosen(state: AdQNState, trial: Trial, when: jax.Array, setting: Setting) ->
         trial.tried & when & (s == 0) & (jnp.abs(trees.widen(g)) > _STEADY * jnp.abs(y))
     )
     entries = jax.tree.map(lost, trial.pair.step, trial.pair.change, grads)
-    return state._replace(memory=state.memory.loosen(entries))
+    return state._replace(memory=state.memory.enlarge_diagonal(entries))
 
 
 def _fallback_stepsize(
@@ -287,11 +293,11 @@ def _fallback_stepsize(
     return representable(jnp.where(old.points == 0, first, lam))
 
 
-def aim(state: AdQNState, setting: Setting) -> tuple[AdQNState, Tree]:
+def search_direction(state: AdQNState, setting: Setting) -> tuple[AdQNState, Tree]:
     """The model's step from the last accepted point, in the coordinates that are free."""
-    here = anchor(state)
+    here = last_accepted(state)
     free = setting.bounds.free_at(here.params, here.grads)
-    model, direction = state.memory.aim(free(here.grads), setting.axis_name)
+    model, direction = state.memory.search_direction(free(here.grads), setting.axis_name)
     return state._replace(memory=model), free(direction)
 
 
@@ -310,11 +316,11 @@ def propose(
     length = jnp.where(usable, jnp.clip(size, limits.shortest, limits.longest), 0)
     size = jnp.where(usable, size, 1)
     if not setting.bounds.absent:
-        # A step that a bound bent may have failed for that alone. Retreating short of the bound
-        # would bend the next one too, and creep up to it.
+        # A clipped step may have failed for that alone. If the retreat stopped short of the
+        # bound, the next step would be clipped too, and the solve would only creep up to it.
         overshoot = setting.bounds.overshoot(state.inner.prev_params, direction)
-        onto = _ONTO * divide(size, overshoot)
-        bent = usable & limits.refused & (_ONTO * onto < state.length)
-        length = jnp.where(bent, jnp.maximum(length, onto), length)
+        to_bound = _PAST_BOUND * divide(size, overshoot)
+        was_clipped = usable & limits.refused & (_PAST_BOUND * to_bound < state.length)
+        length = jnp.where(was_clipped, jnp.maximum(length, to_bound), length)
     step = trees.combine((length, jax.tree.map(lambda d: d / size.astype(d.dtype), direction)))
     return state._replace(length=length), trees.where(usable, step, trees.zeros(step))

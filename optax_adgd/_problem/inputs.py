@@ -17,7 +17,7 @@ from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import models, rows
 from optax_adgd._problem.objective import Objective
-from optax_adgd._problem.problem import Foreign, Limits, Problem, Start
+from optax_adgd._problem.problem import CallersMethod, Limits, Problem, Start
 from optax_adgd._problem.rows import Axes
 from optax_adgd._staging import advice, closures, data, matrices
 
@@ -89,7 +89,7 @@ def _as_argument(leaf: Any) -> Any:
     return matrices.converted(leaf) if is_scipy(leaf) else data.as_data(leaf, "args")
 
 
-def _foreign(method: Any, objective: Objective) -> Foreign:
+def _foreign(method: Any, objective: Objective) -> CallersMethod:
     def update(grads: Tree, state: Any, params: Tree, value: jax.Array, arrays: Any) -> Any:
         value_fn = objective.value_fn(arrays)
         return optax.with_extra_args_support(method).update(
@@ -103,7 +103,7 @@ def _foreign(method: Any, objective: Objective) -> Foreign:
             grad_fn=lambda params: objective.value_and_grad(params, arrays)[2],
         )
 
-    return Foreign(lambda params: method.init(params), update)
+    return CallersMethod(lambda params: method.init(params), update)
 
 
 def _refuse_an_empty_box(problem: Problem) -> None:

@@ -63,7 +63,7 @@ class QuasiNewton(NamedTuple):
     slots: int
 
 
-class Foreign(NamedTuple):
+class CallersMethod(NamedTuple):
     """A method that holds functions of the caller's, and so is traced with the loss."""
 
     init: Callable[..., Any]  # of the parameters
@@ -77,16 +77,18 @@ class Problem(NamedTuple):
     oracle: Callable[..., Any]  # ``Objective.value_and_grad``
     second: Callable[..., Any] | None  # ``Objective.second``, unless it cannot be traced
     prox_derivative: Callable[..., Any] | None  # the same for ``operators.derivative``
-    method: Any  # ``Foreign``, or one of ours; with ``prox``, an adprox emptied of its operator
+    method: (
+        Any  # ``CallersMethod``, or one of ours; with ``prox``, an adprox emptied of its operator
+    )
     limits: Limits
     history: int
     progress: bool
     chooses_model: bool  # whether the caller left the method to the solver
-    cost: Any = None  # of an evaluation, once it is ``priced``
+    cost: Any = None  # of an evaluation, once it is ``with_cost``
     jacobian: Callable[..., Any] | None = None  # of the residuals: a fit's first stage has one
     earlier: Any = None  # that stage's solution, in the second
 
-    def priced(self, lanes: int = 1) -> "Problem":
+    def with_cost(self, lanes: int = 1) -> "Problem":
         """With the cost of an evaluation, in a batch of so many ``lanes``."""
         traced = jax.make_jaxpr(self.oracle)(*rows.example((self.start.params, self.arrays))).jaxpr
         budget = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(traced))
@@ -133,7 +135,7 @@ class Problem(NamedTuple):
         return self.method.init(params)
 
     def update(self, grads: Tree, state: Any, params: Tree, value: jax.Array) -> tuple[Tree, Any]:
-        if isinstance(self.method, Foreign):
+        if isinstance(self.method, CallersMethod):
             return self.method.update(grads, state, params, value, self.arrays)
         method: optax.GradientTransformationExtraArgs = self.method
         method = method if self.prox is None else with_prox(method, self.prox)

@@ -15,5 +15,5 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
-# A round of steps is over: the method has come to rest, or has used the round's steps.
+# A round is over: the steps have become small or have stopped helping, or its budget is used up.
 AT_REST, ROUND_OVER = -2, -3

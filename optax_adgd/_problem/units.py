@@ -47,7 +47,7 @@ def _units_of(start: Tree) -> tuple[Tree, jax.Array]:
     return jax.tree.map(leaf, own, known), alike & (variance > _SPREAD[0] ** 2)
 
 
-class Chart(NamedTuple):
+class Scaling(NamedTuple):
     """The map between parameters and working coordinates. Units are powers of two: it is exact."""
 
     units: Tree
@@ -82,24 +82,26 @@ class Chart(NamedTuple):
     def is_huge(self) -> jax.Array:
         return largest(self.units) > _FAR
 
-    def is_too_fine(self, sloped: Tree, grads: Tree, value: jax.Array) -> jax.Array:
-        """Whether a parameter wants to move far, and its unit is too tiny for the loss to feel."""
+    def is_too_fine(self, wants_far_move: Tree, grads: Tree, value: jax.Array) -> jax.Array:
+        """Whether a parameter is far from stationary, in a unit too tiny to affect the loss."""
 
         def leaf(wants: jax.Array, g: jax.Array, unit: jax.Array) -> jax.Array:
             unfelt = _FAR * jnp.abs(g) < jnp.abs(value).astype(unit.dtype)
             return jnp.any(wants & unfelt & (unit < 1 / _FAR))
 
-        return jnp.stack(jax.tree.leaves(jax.tree.map(leaf, sloped, grads, self.units))).any()
+        return jnp.stack(
+            jax.tree.leaves(jax.tree.map(leaf, wants_far_move, grads, self.units))
+        ).any()
 
-    def unless(self, plain: jax.Array) -> "Chart":
-        """The caller's own units if ``plain``."""
-        units = trees.where(plain, jax.tree.map(jnp.ones_like, self.units), self.units)
-        origin = trees.where(plain, trees.multiply_each(self.origin, self.units), self.origin)
-        return Chart(units, origin, self.random_norm, self.order)
+    def unless(self, unscaled: jax.Array) -> "Scaling":
+        """The caller's own units if ``unscaled``."""
+        units = trees.where(unscaled, jax.tree.map(jnp.ones_like, self.units), self.units)
+        origin = trees.where(unscaled, trees.multiply_each(self.origin, self.units), self.origin)
+        return Scaling(units, origin, self.random_norm, self.order)
 
-    def typical(self, plain: jax.Array) -> Tree:
+    def typical(self, unscaled: jax.Array) -> Tree:
         """Each parameter's size at the start, from 1 to 2; or 1 in the caller's own units."""
-        return jax.tree.map(lambda size: jnp.where(plain, 1, size), trees.sizes(self.origin))
+        return jax.tree.map(lambda size: jnp.where(unscaled, 1, size), trees.sizes(self.origin))
 
     def shaped(self, tree: Tree) -> Tree:
         """A tree like the parameters, laid out like the working coordinates."""
@@ -126,12 +128,12 @@ class Chart(NamedTuple):
         return self.position(trees.as_stored(self.params(position, like)))
 
 
-def chart_of(start: Tree) -> Chart:
+def scaling_of(start: Tree) -> Scaling:
     shaped = jax.tree.map(trees.widen, start) if flat.is_sharded(start) else flat.ravel(start)
     units, random = _units_of(shaped)
     origin = trees.divide_each(shaped, units)
     random_norm = jnp.where(random, sums(size_terms(origin))[0], 0)
     if trees.size(units) <= _FEW:  # a dense model soon learns what they got wrong
-        return Chart(units, origin, None, None)
+        return Scaling(units, origin, None, None)
     order = sums(jax.tree.map(exponent, units))[0] / max(trees.size(units), 1)
-    return Chart(units, origin, random_norm, order)
+    return Scaling(units, origin, random_norm, order)

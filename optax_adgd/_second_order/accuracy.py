@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from optax_adgd._curvature.decrease import VALUE_ULPS
 
 SINGLE_EPS = float(jnp.finfo(jnp.float32).eps)
-_DIGITS, _DOUBLE_DIGITS = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
+_TAU, _DOUBLE_TAU = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
 _FEWEST_ULPS = 4  # to aim for, in half precision
-_CRUDE = 100.0  # times the error aimed for; what a first-order method can be asked
+_FIRST_ORDER_TAUS = 100.0  # times the error aimed for; what a first-order method can be asked
 _ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
 
 
@@ -42,14 +42,14 @@ class Newton(NamedTuple):
         return value < 2 * self.gain
 
 
-def digits(eps: float) -> float:
+def relative_tolerance(eps: float) -> float:
     """τ: the relative error in each parameter that a solve aims for."""
-    return _DOUBLE_DIGITS if eps < SINGLE_EPS else max(_DIGITS, _FEWEST_ULPS * eps)
+    return _DOUBLE_TAU if eps < SINGLE_EPS else max(_TAU, _FEWEST_ULPS * eps)
 
 
-def crude(eps: float) -> float:
+def first_order_tolerance(eps: float) -> float:
     """The same for a first-order method, which pays dearly for each digit."""
-    return _CRUDE * digits(eps)
+    return _FIRST_ORDER_TAUS * relative_tolerance(eps)
 
 
 def has_fallen(value: jax.Array, before: jax.Array, eps: float) -> jax.Array:
@@ -101,15 +101,19 @@ class Rounding(NamedTuple):
         return VALUE_ULPS * eps * (jnp.sqrt(share) + eps)
 
     @property
-    def aim(self) -> Newton:
+    def target(self) -> Newton:
         """The Newton step that a second-order method works down to."""
-        return Newton(digits(self.eps), digits(self.eps) ** 2 * self.value + 2 * self.of_params)
+        return Newton(
+            relative_tolerance(self.eps),
+            relative_tolerance(self.eps) ** 2 * self.value + 2 * self.of_params,
+        )
 
     @property
-    def first_order_aim(self) -> Newton:
-        tau = digits(self.eps)
+    def first_order_target(self) -> Newton:
+        tau = relative_tolerance(self.eps)
         return Newton(
-            crude(self.eps), tau**2 * (_ROUNDINGS * self.value + self.energy) + self.of_params
+            first_order_tolerance(self.eps),
+            tau**2 * (_ROUNDINGS * self.value + self.energy) + self.of_params,
         )
 
     @property
@@ -120,17 +124,24 @@ class Rounding(NamedTuple):
     def is_small(self, newton: Newton, order: Order) -> jax.Array:
         """Whether a Newton step is a success at once."""
         if order.is_first:
-            return newton.within(self.first_order_aim)
+            return newton.within(self.first_order_target)
         unseen = 2 * self.of_params if order is Order.DENSE else self.of_params + self.of_value
-        return newton.within(self.aim) | newton.within(Newton(crude(self.eps), unseen))
+        return newton.within(self.target) | newton.within(
+            Newton(first_order_tolerance(self.eps), unseen)
+        )
 
     def is_adequate(self, newton: Newton, order: Order) -> jax.Array:
         """Whether it is one once the solve can get no further."""
         near = newton.within(Newton(2 * self.eps**0.25, self.slack))
         if order.is_first:
-            near |= newton.within(Newton(crude(self.eps), crude(self.eps) ** 2 * self.energy))
+            near |= newton.within(
+                Newton(
+                    first_order_tolerance(self.eps),
+                    first_order_tolerance(self.eps) ** 2 * self.energy,
+                )
+            )
         # A loss that is bound for 0 has no digits of its own.
         near |= newton.ends(self.value) & newton.within(
-            Newton(jnp.inf, digits(self.eps) ** 2 * self.energy)
+            Newton(jnp.inf, relative_tolerance(self.eps) ** 2 * self.energy)
         )
         return near | (newton.gain <= _ROUNDINGS * self.of_params)  # however far it goes

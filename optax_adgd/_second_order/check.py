@@ -12,13 +12,13 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order import line
 from optax_adgd._second_order.accuracy import Newton, Order, has_fallen
-from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, way_here
+from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displacement
 from optax_adgd._second_order.local import Local
 
 _NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
 _MOST_STALLS = 3  # one to try Newton's step again, and one to try an empty model
 _CLEAR_RISE = 1e3  # times the noise; how far back along Newton's step to go, by its own model
-_DEAD = 1.5  # the power of ε, as a share of the loss, under which a response is none
+_NO_RESPONSE = 1.5  # the power of ε, as a share of the loss, under which a response is none
 _ESCAPE = 0.5  # the relative length of the first step along negative curvature
 
 
@@ -30,7 +30,9 @@ class Record(NamedTuple):
     value: jax.Array  # the least
     newton: Newton  # the least move, and the least gain
     stalls: jax.Array  # how many in a row have found no progress
-    dipped: jax.Array  # whether it followed negative curvature in vain
+    tried_negative: (
+        jax.Array
+    )  # whether the last followed negative curvature and found nothing lower
     met_tail: jax.Array  # whether any found one; farther out, only a check may end the solve
 
     def forgotten(self, when: jax.Array) -> "Record":
@@ -56,7 +58,7 @@ class Verdict(NamedTuple):
     evaluations: jax.Array
 
 
-class _Signs(NamedTuple):
+class _Findings(NamedTuple):
     """What the derivatives alone say."""
 
     small: jax.Array  # the Newton step is within tolerance
@@ -64,9 +66,9 @@ class _Signs(NamedTuple):
     near: jax.Array  # it is short enough for the Hessian to hold along it
     nearer: jax.Array  # it has halved since the earlier checks
     stuck: jax.Array  # there has been no progress since the last check
-    dips: jax.Array  # curvature is negative enough for the values to show it
+    negative: jax.Array  # curvature is negative enough for the values to show it
     flat: jax.Array  # a direction has next to no curvature, or had at about this value
-    dead: jax.Array  # the loss responds to no parameter, and no bound holds one
+    unresponsive: jax.Array  # the loss responds to no parameter, and no bound holds one
 
 
 def check(
@@ -79,46 +81,51 @@ def check(
 ) -> Verdict:
     """Makes at most ``allowed`` evaluations."""
     rounding = curvature.rounding
-    signs, newton, flat = _read(local, curvature, record, order)
+    findings, newton, flat = _examine(local, curvature, record, order)
 
     # On an exponential tail towards 0, Newton's step always promises half of what is left.
     is_negligible = rounding.value < local.eps**2 * jnp.abs(first_value)
     vanished = is_negligible & newton.ends(rounding.value / 2)
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
-    fades = (signs.stuck | (vanished & ~signs.nearer)) & ~signs.small & (newton.move > 0)
-    settled = signs.small | signs.stuck | signs.near | signs.dead
+    fades = (findings.stuck | (vanished & ~findings.nearer)) & ~findings.small & (newton.move > 0)
+    settled = findings.small | findings.stuck | findings.near | findings.unresponsive
     is_level = settled | (newton.gain < SLIGHT * rounding.value)
-    searches = (signs.dips | signs.flat | fades) & is_level
+    searches = (findings.negative | findings.flat | fades) & is_level
     suspect = trees.where(
-        signs.dips, curvature.negative, trees.where(signs.flat, flat, curvature.step)
+        findings.negative, curvature.negative, trees.where(findings.flat, flat, curvature.step)
     )
     noise = rounding.noise + 2 * jnp.minimum(newton.gain, rounding.value)
     farthest = jnp.where(
-        signs.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
+        findings.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
     )
-    direction = _aimed(local, local.project(suspect), signs.dips, farthest, curvature)
+    direction = _search_direction(
+        local, local.project(suspect), findings.negative, farthest, curvature
+    )
     budget = jnp.where(searches, allowed, 0)
-    found = line.search(local, direction, noise, signs.flat, signs.dead, budget)
+    found = line.search(local, direction, noise, findings.flat, findings.unresponsive, budget)
 
     # A slope at the foot that is within the gradient's rounding shows nothing.
-    is_blurred = (found.slope > 0) & (found.slope < rounding.of_slope)
-    found = found._replace(tail=found.tail & ~is_blurred)
+    is_rounding = (found.slope > 0) & (found.slope < rounding.of_slope)
+    found = found._replace(tail=found.tail & ~is_rounding)
 
-    # One check follows one line, so a flat direction beside a dip waits for the next.
-    unfinished = searches & ((found.evaluations >= allowed) | (signs.dips & signs.flat))
-    stalls = jnp.where(signs.stuck, record.stalls + 1, 0)
-    spent = (newton.gain <= rounding.slack) | vanished
+    # One check follows one line, so with negative curvature a flat direction must wait.
+    unfinished = searches & ((found.evaluations >= allowed) | (findings.negative & findings.flat))
+    stalls = jnp.where(findings.stuck, record.stalls + 1, 0)
+    no_gain_left = (newton.gain <= rounding.slack) | vanished
     status = first_match(
         (found.lower & (not order.is_first), RUNNING),
-        (found.lower & signs.dips, Status.SADDLE.value),
+        (found.lower & findings.negative, Status.SADDLE.value),
         (unfinished, RUNNING),
-        (found.tail & spent & settled, Status.PLATEAU.value),
-        (signs.dead & ~found.rose & (signs.small | signs.stuck), Status.PLATEAU.value),
+        (found.tail & no_gain_left & settled, Status.PLATEAU.value),
         (
-            (signs.small | (signs.stuck & signs.adequate)) & ~(found.lower | found.tail),
+            findings.unresponsive & ~found.rose & (findings.small | findings.stuck),
+            Status.PLATEAU.value,
+        ),
+        (
+            (findings.small | (findings.stuck & findings.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,
         ),
-        ((stalls >= _MOST_STALLS) & spent & signs.flat, Status.PLATEAU.value),
+        ((stalls >= _MOST_STALLS) & no_gain_left & findings.flat, Status.PLATEAU.value),
         (stalls >= _MOST_STALLS, Status.PRECISION_LIMIT.value),
         otherwise=jnp.full_like(allowed, RUNNING),
     )
@@ -128,13 +135,13 @@ def check(
         value=jnp.minimum(record.value, local.here.value),
         newton=jax.tree.map(jnp.fmin, record.newton, newton),
         stalls=stalls,
-        dipped=searches & signs.dips & ~found.lower,
+        tried_negative=searches & findings.negative & ~found.lower,
         met_tail=record.met_tail | found.tail,
     )
     return Verdict(
         status=status,
         newton=newton,
-        near=signs.near & ~(unfinished | found.lower | found.tail | record.met_tail),
+        near=findings.near & ~(unfinished | found.lower | found.tail | record.met_tail),
         lower=found.lower,
         escape=trees.combine((found.multiple, direction)),
         blame=local.relative(trees.where(found.lower | found.tail, direction, curvature.step)),
@@ -143,10 +150,10 @@ def check(
     )
 
 
-def _read(
+def _examine(
     local: Local, curvature: Curvature, record: Record, order: Order
-) -> tuple[_Signs, Newton, Tree]:
-    """The signs, the Newton step's size, and the flat direction."""
+) -> tuple[_Findings, Newton, Tree]:
+    """The findings, the Newton step's size, and the flat direction."""
     here, rounding = local.here, curvature.rounding
     travel = trees.subtract(here.params, record.position)
     held = trees.subtract(local.sizes, local.project(local.sizes))
@@ -165,36 +172,39 @@ def _read(
     # Values may be too coarse to show a long way's progress. A drift among minima is none.
     drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))
     stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))
-    near = curvature.definite & curvature.explains & (newton.move <= _NEAR)
+    near = curvature.definite & curvature.bounds_gain & (newton.move <= _NEAR)
     near &= order in (Order.FACE, Order.DENSE)
     takes_all = near & newton.ends(rounding.value) & ~stuck & (order is Order.DENSE)
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
-    dip_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
-    responds = steepest + curvature.stiffest
-    dips = ~curvature.definite & ~record.dipped & dip_shows
-    signs = _Signs(
+    negative_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
+    responds = steepest + curvature.largest_diagonal
+    negative = ~curvature.definite & ~record.tried_negative & negative_shows
+    findings = _Findings(
         small=rounding.is_small(newton, order) & ~takes_all,
         adequate=adequate,
         near=near,
         nearer=nearer,
         stuck=stuck,
-        dips=dips,
+        negative=negative,
         flat=is_flat | was_flat,
-        dead=(responds < local.eps**_DEAD * rounding.value) & ~dips,
+        unresponsive=(responds < local.eps**_NO_RESPONSE * rounding.value) & ~negative,
     )
-    signs, newton, is_flat, was_flat = together((signs, newton, is_flat, was_flat), move.dtype)
-    return signs, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
+    findings, newton, is_flat, was_flat = together(
+        (findings, newton, is_flat, was_flat), move.dtype
+    )
+    return findings, newton, trees.where(was_flat & ~is_flat, record.flat, curvature.flat)
 
 
-def _aimed(
-    local: Local, direction: Tree, dips: jax.Array, farthest: jax.Array, curvature: Curvature
+def _search_direction(
+    local: Local, direction: Tree, negative: jax.Array, farthest: jax.Array, curvature: Curvature
 ) -> Tree:
-    """A dip leads downhill or off a bound. Any other line leads back, towards the start.
+    """Orients and scales ``direction``. Negative curvature is followed downhill, or off a bound.
 
-    It ends where it is nearest to that, or after the whole distance if the Hessian is indefinite.
+    Any other line is followed back, to where it is nearest to the start, or for the whole distance
+    from the start if the Hessian is indefinite.
     """
-    whole = way_here(local, curvature.strayed)
+    whole = displacement(local, curvature.lost_influence)
     own, way = (trees.divide_each(tree, local.sizes) for tree in (direction, whole))
     uphill, onwards, square, distance = sums(
         products(trees.subtract(local.here.grads, local.inward), direction),
@@ -208,4 +218,4 @@ def _aimed(
     )
     back = jnp.clip(back * per_length, -farthest, farthest)
     escape = jnp.where(uphill > 0, -_ESCAPE, _ESCAPE) * per_length
-    return trees.combine((jnp.where(dips, escape, -back), direction))
+    return trees.combine((jnp.where(negative, escape, -back), direction))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._curvature.method_info import ProximalStep
 from optax_adgd._curvature.secant import Point
-from optax_adgd._curvature.standing import ProximalStep
 from optax_adgd._methods.operators import apply_prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
@@ -51,17 +51,17 @@ def solve(
     allowed: jax.Array,
 ) -> Chord:
     """From ``start``, in the caller's units, with at most ``allowed`` evaluations."""
-    prox, factor, aim = problem.prox, found.factor, found.rounding.first_order_aim
+    prox, factor, target = problem.prox, found.factor, found.rounding.first_order_target
     assert prox is not None and factor is not None
 
     def newtons(at: Point) -> tuple[ProximalStep, Newton]:
         (params, _, grads), t = at, face.stepsize(at, stepsize)
         wide = jax.tree.map(trees.widen, params)
         mapping = stationarity.gradient_mapping(prox, params, grads, t)
-        heading = product(-local.chart.gradient(mapping), factor)
+        heading = product(-local.scaling.gradient(mapping), factor)
         step = product(factor, heading)
-        pull = trees.subtract(mapping, grads)
-        point = trees.combine((1, wide), (t, pull), (1, local.chart.params(step, wide)))
+        subgradient = trees.subtract(mapping, grads)
+        point = trees.combine((1, wide), (t, subgradient), (1, local.scaling.params(step, wide)))
         size = Newton(largest(local.relative(step)), inner(heading, heading) / 2)
         return ProximalStep(*apply_prox(prox, point, t, params)), size
 
@@ -75,17 +75,17 @@ def solve(
         contracts = newton.gain <= _CONTRACTION * old.newton.gain
         better = jnp.isfinite(rise + newton.gain) & (rise <= jnp.where(contracts, noise, -noise))
         count = old.evaluations + 1
-        goes_on = better & contracts & ~newton.within(aim) & (count < allowed)
+        goes_on = better & contracts & ~newton.within(target) & (count < allowed)
         new = _Iterate(old.trial, value, better, trial, newton, count, goes_on)
         return trees.where(better, new, old)._replace(evaluations=count, goes_on=goes_on)
 
     trial, newton = newtons(start)
     best, value = trial._replace(params=start.params), local.here.value
-    usable = (allowed > 0) & found.definite & found.explains
-    goes_on = usable & ~newton.within(aim)
+    usable = (allowed > 0) & found.definite & found.bounds_gain
+    goes_on = usable & ~newton.within(target)
     first = _Iterate(best, value, allowed < allowed, trial, newton, 0 * allowed, goes_on)
     last = while_loop(lambda state: state.goes_on, iterate, first)
-    arrived = usable & last.newton.within(aim)
+    arrived = usable & last.newton.within(target)
     # One more step is free, and brings the subgradient up to date.
     end = trees.where(arrived, last.trial, last.best)
     return Chord(end, last.moved | arrived, arrived, last.evaluations)

@@ -123,16 +123,16 @@ def _sizes(params: jax.Array) -> jax.Array:
 def _units(hessian: Hessian, params: jax.Array, identity: jax.Array) -> jax.Array:
     """Each parameter's size, or its error given the others if that is more. It may be near 0."""
     sizes = _sizes(params)
-    stiffness = jnp.abs(jnp.diag(hessian(params / sizes, sizes, identity)))
-    widened = sizes * jax.lax.rsqrt(representable(jnp.minimum(stiffness, 1)))
-    return jnp.where(stiffness > 0, widened, jnp.maximum(sizes, 1))
+    scaled_diagonal = jnp.abs(jnp.diag(hessian(params / sizes, sizes, identity)))
+    widened = sizes * jax.lax.rsqrt(representable(jnp.minimum(scaled_diagonal, 1)))
+    return jnp.where(scaled_diagonal > 0, widened, jnp.maximum(sizes, 1))
 
 
 def _is_negligible(
     gain: jax.Array, of_one_error: jax.Array | float, rounding: Rounding
 ) -> jax.Array:
     """Whether Newton's step gains no more than a solve may leave, or than the errors make moot."""
-    return gain <= _NEAR**2 * of_one_error + rounding.slack + rounding.first_order_aim.gain
+    return gain <= _NEAR**2 * of_one_error + rounding.slack + rounding.first_order_target.gain
 
 
 def _inverted(spectrum: Spectrum) -> Errors:

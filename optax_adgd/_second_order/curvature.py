@@ -14,23 +14,23 @@ from optax_adgd._second_order.local import Local
 
 VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
 SLIGHT = 0.02  # a change of the loss, as a share of it
-_STRAYED = 0.1  # of a parameter's size
-WEAK = 100.0  # times the rounding of the loss
+_MOVED = 0.1  # the least distance from the start that counts, relative to the parameter
+WEAK = 100.0  # times the rounding of the loss; a smaller effect on it counts as none
 
 
 class Curvature(NamedTuple):
     rounding: Rounding
     step: Tree  # Newton's
     gain: jax.Array  # the decrease of the loss that it promises
-    explains: jax.Array  # whether curvature bounds most of that, and not just its floor
-    stiffest: jax.Array  # the largest curvature of an entry, times its squared size
+    bounds_gain: jax.Array  # whether most of that is along directions that are not flat
+    largest_diagonal: jax.Array  # the largest curvature of an entry, times its squared size
     radial: jax.Array  # xᵀ H x
     overlooked: Tree  # a relative move of each entry that the step may have missed
     definite: jax.Array  # whether no curvature was negative
     negative: Tree  # otherwise, a direction along which the curvature is -1
-    strayed: jax.Array  # see ``has_strayed``
-    flat: Tree  # the part of ``way_here`` along which there is next to no curvature
-    sloped: Tree  # the entries whose gradient is large beside their curvature
+    lost_influence: jax.Array  # see ``has_lost_influence``
+    flat: Tree  # the part of ``displacement`` along which there is next to no curvature
+    wants_far_move: Tree  # the entries whose gradient is large beside their curvature
     products: jax.Array  # with the Hessian, that it took
     factor: jax.Array | None = None  # Z, of a dense model Z Zᵀ of the inverse Hessian
     heading: jax.Array | None = None  # u, with Z u the step
@@ -41,33 +41,34 @@ class Curvature(NamedTuple):
         return jnp.abs(self.radial) < VALUE_ULPS * self.rounding.eps * self.rounding.energy
 
 
-def has_strayed(local: Local, stiffness: Tree, rounding: Rounding) -> jax.Array:
-    """Whether the loss has ceased to feel a parameter that it once moved."""
+def has_lost_influence(local: Local, scaled_diagonal: Tree, rounding: Rounding) -> jax.Array:
+    """Whether a parameter that the solve has moved no longer affects the loss."""
     travel, limit = trees.subtract(local.here.params, local.origin), WEAK * rounding.of_value
-    unfelt = lambda share, k: jnp.any((k <= limit.astype(k.dtype)) & (share > _STRAYED))
-    found = jax.tree.leaves(jax.tree.map(unfelt, local.relative(travel), stiffness))
+    unfelt = lambda share, k: jnp.any((k <= limit.astype(k.dtype)) & (share > _MOVED))
+    found = jax.tree.leaves(jax.tree.map(unfelt, local.relative(travel), scaled_diagonal))
     return functools.reduce(jnp.logical_or, found)
 
 
-def way_here(local: Local, strayed: jax.Array) -> Tree:
-    """The way from the start. If none has ``strayed``, a parameter near its start counts from 0."""
-    leaf = lambda x, x0: jnp.where(strayed | (2 * jnp.abs(x - x0) > jnp.abs(x)), x - x0, x)
+def displacement(local: Local, lost_influence: jax.Array) -> Tree:
+    """``x - x0``; but ``x`` for an entry near its start, unless any has ``lost_influence``."""
+    leaf = lambda x, x0: jnp.where(lost_influence | (2 * jnp.abs(x - x0) > jnp.abs(x)), x - x0, x)
     return local.project(jax.tree.map(leaf, local.here.params, local.origin))
 
 
 def weak_entries(
-    stiffness: Tree, way: Tree, local: Local, rounding: Rounding, or_nearest: Any
+    scaled_diagonal: Tree, way: Tree, local: Local, rounding: Rounding, or_nearest: Any
 ) -> Tree:
-    """Those in which the loss would hardly notice the whole ``way``, ``or_nearest`` to that.
+    """The entries whose share of the displacement ``way`` hardly changes the loss.
 
-    ``stiffness`` is each entry's curvature times its squared size. Where terms cancel in the loss,
-    it can be all rounding and yet well above the rounding that is estimated.
+    ``scaled_diagonal`` is each entry's curvature times its squared size. Where terms cancel in the
+    loss, it can be all rounding and yet well above the estimate of that. So ``or_nearest`` also
+    selects the entry with the least effect, if that is slight.
     """
 
     def effect(k: jax.Array, share: jax.Array) -> jax.Array:
         return jnp.where(share > VISIBLE, k * share**2, jnp.inf)
 
-    effects = jax.tree.map(effect, stiffness, local.relative(way))
+    effects = jax.tree.map(effect, scaled_diagonal, local.relative(way))
     least = functools.reduce(
         jnp.minimum, [leaf.min(initial=jnp.inf) for leaf in jax.tree.leaves(effects)]
     )

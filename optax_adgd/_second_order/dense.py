@@ -18,8 +18,8 @@ from optax_adgd._second_order.accuracy import SINGLE_EPS, Rounding
 from optax_adgd._second_order.curvature import (
     VISIBLE,
     Curvature,
-    has_strayed,
-    way_here,
+    displacement,
+    has_lost_influence,
     weak_entries,
 )
 from optax_adgd._second_order.local import Local
@@ -31,7 +31,7 @@ _CLEAR = 10.0  # times that error; a smaller eigenvalue is measured again
 
 class _Factor(NamedTuple):
     rows: jax.Array  # Zᵀ, where Zᵀ (H + κ diag(H)) Z = I; and the slopes Zᵀ g as a last column
-    stiffness: jax.Array  # |Hᵢᵢ| times the squared size of the parameter
+    scaled_diagonal: jax.Array  # |Hᵢᵢ| times the squared size of the parameter
     weights: jax.Array  # the root of κ diag(H)
     energy: jax.Array
     radial: jax.Array
@@ -49,17 +49,17 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     slopes, images, products = local.derivatives(jnp.where(held[None] & ~first, 0, directions))
 
     # The first pass is along the axes, and so finds the diagonal.
-    stiffness = jnp.where(first, jnp.abs(images * directions).sum(1), old.stiffness)
+    scaled_diagonal = jnp.where(first, jnp.abs(images * directions).sum(1), old.scaled_diagonal)
     shares = jnp.where(held, 0, local.here.params / sizes)
     energy, radial = jnp.stack(
         [
-            jnp.where(held, 0, stiffness * (local.magnitudes / sizes) ** 2),
+            jnp.where(held, 0, scaled_diagonal * (local.magnitudes / sizes) ** 2),
             shares * (images * (shares * sizes)[None]).sum(1),
         ]
     ).sum(1)
     flatness = Rounding(local.eps, value, energy).flatness
     stand_in = jnp.where(value + energy > 0, value + energy, 1)
-    roots = jnp.sqrt(jnp.where(stiffness > 0, stiffness, stand_in)) / sizes
+    roots = jnp.sqrt(jnp.where(scaled_diagonal > 0, scaled_diagonal, stand_in)) / sizes
 
     # Of a parameter that a bound holds, the model keeps the diagonal, for when it is let go.
     weights = jnp.where(held, 1, jnp.sqrt(flatness)) * roots
@@ -74,7 +74,9 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     rows = product(inverse_root, rows)
     sums = energy, jnp.where(first, radial, old.radial), flatness
     counts = old.passes + 1, old.products + products
-    return _Factor(rows, stiffness, jnp.where(held, 0, weights), *sums, definite, *counts, again)
+    return _Factor(
+        rows, scaled_diagonal, jnp.where(held, 0, weights), *sums, definite, *counts, again
+    )
 
 
 def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[jax.Array, ...]:
@@ -107,7 +109,7 @@ class Inverse(NamedTuple):
     """``Tᵀ T``."""
 
     root: jax.Array  # T
-    softness: jax.Array  # the largest diagonal entry; infinite unless it is clearly definite
+    inverse_size: jax.Array  # the largest diagonal entry; infinite unless it is clearly definite
 
     def times(self, vector: jax.Array) -> jax.Array:
         return product(product(self.root, vector), self.root)
@@ -143,32 +145,32 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
     projected = product(product(weighted, weighted.T), found.rows)
     along_flat = projected[:, -1]
     gain, flat_gain = jnp.stack([(slopes - along_flat) ** 2, slopes * along_flat]).sum(1) / 2
-    # Unless their slope is more than rounding, the model keeps out of them: it takes them to be
-    # as stiff as the diagonal.
+    # Unless their slope is more than rounding, the model keeps out of them: it gives them the
+    # curvature of the diagonal.
     by_rounding = rounding.of_value
     if local.gradient_error is not None:
         by_rounding += jnp.sum((projected[:, :-1] * local.gradient_error[None]) ** 2) / 2
     unexplained = jnp.maximum(flat_gain - by_rounding, 0)
     model = found.rows - jnp.where(unexplained > 0, 0, 1 - jnp.sqrt(found.flatness)) * projected
     factor, heading = model[:, :-1].T, -model[:, -1]
-    strayed = has_strayed(local, found.stiffness, rounding)
-    way = way_here(local, strayed)
+    lost_influence = has_lost_influence(local, found.scaled_diagonal, rounding)
+    way = displacement(local, lost_influence)
     flat = (directions * (weighted * (found.weights * way)[None]).sum(1)[:, None]).sum(0)
     share = local.relative(flat).max()
-    weak = weak_entries(found.stiffness, way, local, rounding, share <= VISIBLE)
+    weak = weak_entries(found.scaled_diagonal, way, local, rounding, share <= VISIBLE)
     return Curvature(
         rounding,
         step=(factor * heading[None]).sum(1),
         gain=gain + unexplained,
-        explains=unexplained <= gain,
-        stiffest=found.stiffness.max(),
+        bounds_gain=unexplained <= gain,
+        largest_diagonal=found.scaled_diagonal.max(),
         radial=found.radial,
         overlooked=0 * sizes,
         definite=found.definite,
         negative=directions[0],
-        strayed=strayed,
+        lost_influence=lost_influence,
         flat=jnp.where(weak, way, flat),
-        sloped=jnp.abs(local.here.grads) * sizes > found.stiffness,
+        wants_far_move=jnp.abs(local.here.grads) * sizes > found.scaled_diagonal,
         products=found.products,
         factor=factor,
         heading=heading,

@@ -17,9 +17,9 @@ from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.units import Chart
+from optax_adgd._problem.units import Scaling
 from optax_adgd._rules import divide
-from optax_adgd._second_order.accuracy import crude
+from optax_adgd._second_order.accuracy import first_order_tolerance
 from optax_adgd._second_order.hessian import Linear, by_differences, can_trace, on_face
 from optax_adgd._second_order.local import Local, evaluated
 from optax_adgd._second_order.products import Derivatives, Products
@@ -29,45 +29,51 @@ _ULPS = 4  # of error in the output of a prox
 _AT_ONCE = 16  # products; more would be wasted on a small face
 
 
-def of_prox(problem: Problem, chart: Chart, at: Point, t: jax.Array, wanted: jax.Array) -> Local:
+def of_prox(
+    problem: Problem, scaling: Scaling, at: Point, t: jax.Array, wanted: jax.Array
+) -> Local:
     """``at`` has the loss's own value and gradient, and ``t`` is the prox's ``stepsize``."""
     params, value, grads = at
     prox, eps, wide = problem.prox, trees.epsilon(params), jax.tree.map(trees.widen, params)
     assert prox is not None
     mapping = stationarity.gradient_mapping(prox, params, grads, t)
-    pull = trees.subtract(mapping, grads)  # the penalty's subgradient
-    here = Point(chart.position(params), value.astype(t.dtype), chart.gradient(mapping))
-    in_callers_units = lambda vector: chart.params(vector, wide)
+    subgradient = trees.subtract(mapping, grads)  # the penalty's subgradient
+    here = Point(scaling.position(params), value.astype(t.dtype), scaling.gradient(mapping))
+    in_callers_units = lambda vector: scaling.params(vector, wide)
 
     def sample(step: Tree) -> Point:
-        point = trees.combine((1, wide), (t, pull), (1, in_callers_units(step)))
-        moved, new_pull = apply_prox(prox, point, t, params)
-        found = evaluated(problem, chart, moved)
+        point = trees.combine((1, wide), (t, subgradient), (1, in_callers_units(step)))
+        moved, new_subgradient = apply_prox(prox, point, t, params)
+        found = evaluated(problem, scaling, moved)
         # A prox does not reveal its penalty's value, so that changes by the trapezoid rule.
-        penalty = inner(trees.subtract(moved, params), trees.combine((0.5, pull), (0.5, new_pull)))
-        total = trees.combine((1, found.grads), (1, chart.gradient(new_pull)))
+        penalty = inner(
+            trees.subtract(moved, params), trees.combine((0.5, subgradient), (0.5, new_subgradient))
+        )
+        total = trees.combine((1, found.grads), (1, scaling.gradient(new_subgradient)))
         return found._replace(value=found.value + penalty, grads=total)
 
     # Where symmetry alone keeps a parameter at 0, a kink narrower than the accuracy is no minimum.
-    aside = lambda x, g, size: jnp.where((x == 0) & (g == 0), crude(eps) * size, 0)
+    aside = lambda x, g, size: jnp.where((x == 0) & (g == 0), first_order_tolerance(eps) * size, 0)
     shift = jax.tree.map(aside, wide, grads, in_callers_units(trees.sizes(here.params)))
     jacobian = _jacobian(prox, problem, trees.combine((1, wide), (-t, grads), (1, shift)), t, eps)
 
     def linearize() -> Linear:
         """The prox's Jacobian is symmetric in the caller's units, so this works in those."""
-        working = Products(problem, chart, here.params, params, wanted).linearize()
-        undo = lambda image: trees.divide_each(trees.divide_each(image, chart.units), chart.units)
-        along = on_face(lambda v: in_callers_units(undo(working(chart.position(v)))), jacobian, t)
+        working = Products(problem, scaling, here.params, params, wanted).linearize()
+        undo = lambda image: trees.divide_each(
+            trees.divide_each(image, scaling.units), scaling.units
+        )
+        along = on_face(lambda v: in_callers_units(undo(working(scaling.position(v)))), jacobian, t)
 
         def hessian(direction: Tree) -> Tree:
             v = in_callers_units(direction)
             off = trees.subtract(v, jacobian(v))
             back = trees.subtract(off, jacobian(off))  # the prox undoes a step off the face
-            return chart.gradient(trees.combine((1, along(v)), (1 / t, back)))
+            return scaling.gradient(trees.combine((1, along(v)), (1 / t, back)))
 
         return hessian
 
-    project = lambda v: chart.position(jacobian(in_callers_units(v)))
+    project = lambda v: scaling.position(jacobian(in_callers_units(v)))
 
     def derivatives(directions: Tree) -> Derivatives:
         """A direction that leads straight off the face takes no product."""
@@ -76,14 +82,14 @@ def of_prox(problem: Problem, chart: Chart, at: Point, t: jax.Array, wanted: jax
         at_once = problem.cost.at_once if can_trace(jax.vmap(hessian), directions) else 1
         each = jax.lax.map if at_once == 1 else lambda function, rows: jax.vmap(function)(rows)
         on_it = each(lambda v: jnp.any(project(v) != 0), directions)
-        off_it = directions * (chart.units / t * chart.units)[None]
+        off_it = directions * (scaling.units / t * scaling.units)[None]
         images = chunks.map_chosen(hessian, directions, on_it, off_it, min(at_once, _AT_ONCE))
         return Derivatives(product(directions, here.grads), images, on_it.sum(dtype=jnp.int32))
 
     # The mapping is a difference of two rounded points, over t.
-    error = chart.gradient(trees.combine((_ULPS * eps / t, wide)))
+    error = scaling.gradient(trees.combine((_ULPS * eps / t, wide)))
     inward = trees.zeros(here.params)
-    return Local(here, chart, eps, sample, inward, project, linearize, derivatives, error)
+    return Local(here, scaling, eps, sample, inward, project, linearize, derivatives, error)
 
 
 def stepsize(at: Point, given: Any) -> jax.Array:

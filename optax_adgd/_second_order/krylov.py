@@ -15,7 +15,12 @@ from optax_adgd._numerics.norms import inner, largest, products, sums
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import Rounding
-from optax_adgd._second_order.curvature import Curvature, has_strayed, way_here, weak_entries
+from optax_adgd._second_order.curvature import (
+    Curvature,
+    displacement,
+    has_lost_influence,
+    weak_entries,
+)
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.local import Local
 
@@ -114,22 +119,26 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
     position = local.here.params
     rows, energy, radial = _probe(local, hessian)
     rounding = Rounding(local.eps, jnp.abs(local.here.value), energy)
-    stiffness = products(rows, sizes)
-    stiffest = representable(largest(stiffness))
+    scaled_diagonal = products(rows, sizes)
+    largest_diagonal = representable(largest(scaled_diagonal))
 
     def regularized(v: Tree) -> Tree:
         added = trees.divide_each(trees.multiply_each(v, rows), sizes)
         return trees.combine((1, hessian(v)), (rounding.flatness, added))
 
     def by_sizes(residual: Tree) -> Tree:
-        return trees.combine((1 / stiffest, trees.multiply_each(residual, products(sizes, sizes))))
+        return trees.combine(
+            (1 / largest_diagonal, trees.multiply_each(residual, products(sizes, sizes)))
+        )
 
     def seed(k: jax.Array, size: jax.Array, x: jax.Array, x0: jax.Array) -> jax.Array:
         # Symmetry may have kept a parameter at its start, which is how solves end on saddles.
         weight = jnp.where(x == x0, 1, 1 / _UNMOVED_WEIGHT).astype(k.dtype)
-        return weight * jnp.sqrt(k) * jnp.sqrt(stiffest).astype(k.dtype) / size
+        return weight * jnp.sqrt(k) * jnp.sqrt(largest_diagonal).astype(k.dtype) / size
 
-    arbitrary = _signed(jax.tree.map(seed, stiffness, sizes, position, local.origin), position, 3)
+    arbitrary = _signed(
+        jax.tree.map(seed, scaled_diagonal, sizes, position, local.origin), position, 3
+    )
     on_face = by_sizes if precondition is None else lambda v: local.project(precondition(v))
 
     def run(index: jax.Array, old: _Found) -> _Found:
@@ -149,23 +158,23 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
 
     # Conjugate gradients may overlook an entry whose unit is far too small.
     slopes = jax.tree.map(lambda g, row: jnp.abs(g) / representable(row), grads, rows)
-    sloped = jax.tree.map(lambda slope: slope > local.eps**0.25, slopes)
-    strayed = has_strayed(local, stiffness, rounding)
-    way = way_here(local, strayed)
-    weak = weak_entries(stiffness, way, local, rounding, True)
+    wants_far_move = jax.tree.map(lambda slope: slope > local.eps**0.25, slopes)
+    lost_influence = has_lost_influence(local, scaled_diagonal, rounding)
+    way = displacement(local, lost_influence)
+    weak = weak_entries(scaled_diagonal, way, local, rounding, True)
     only = lambda chosen, tree: jax.tree.map(lambda keep, x: jnp.where(keep, x, 0), chosen, tree)
     return Curvature(
         rounding,
         step=found.step,
         gain=found.gain,
-        explains=jnp.array(True),
-        stiffest=largest(stiffness),
+        bounds_gain=jnp.array(True),
+        largest_diagonal=largest(scaled_diagonal),
         radial=radial,
-        overlooked=only(sloped, slopes),
+        overlooked=only(wants_far_move, slopes),
         definite=found.definite,
         negative=found.negative,
-        strayed=strayed,
+        lost_influence=lost_influence,
         flat=only(weak, way),
-        sloped=sloped,
+        wants_far_move=wants_far_move,
         products=found.products,
     )

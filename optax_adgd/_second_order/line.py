@@ -46,14 +46,14 @@ def search(
     direction: Tree,
     noise: jax.Array,
     is_flat: jax.Array,
-    is_dead: jax.Array,
+    is_unresponsive: jax.Array,
     allowed: jax.Array,
 ) -> Search:
     """With at most ``allowed`` evaluations.
 
-    Where the loss ``is_dead``, only a slope that vanishes altogether shows a minimum.
+    Where the loss ``is_unresponsive``, only a slope that vanishes altogether shows a minimum.
     """
-    kept = jnp.where(is_dead, 0, _TAIL).astype(noise.dtype)
+    kept = jnp.where(is_unresponsive, 0, _TAIL).astype(noise.dtype)
     most = jnp.minimum(allowed, jnp.finfo(noise.dtype).nmant + 8)
 
     def iterate(old: Search) -> Search:
@@ -62,10 +62,13 @@ def search(
         slope, rise = inner(sample.grads, direction), sample.value - local.here.value
         rise = jnp.where(jnp.isfinite(rise + slope), rise, jnp.inf)
         missed = trees.subtract(trees.subtract(sample.params, local.here.params), step)
-        bent = largest(local.relative(missed)) > local.eps**0.5
+        was_projected = largest(local.relative(missed)) > local.eps**0.5
         new = jax.tree.map(
             lambda lower, shorter, judged, nearer: first_match(
-                (rise < -noise, lower), (bent, shorter), (old.slope > 0, judged), otherwise=nearer
+                (rise < -noise, lower),
+                (was_projected, shorter),
+                (old.slope > 0, judged),
+                otherwise=nearer,
             ),
             old._replace(lower=True, tail=False, goes_on=False),
             _short_of_a_bound(old),

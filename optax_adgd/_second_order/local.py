@@ -11,7 +11,7 @@ from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.units import Chart
+from optax_adgd._problem.units import Scaling
 from optax_adgd._second_order.accuracy import SINGLE_EPS
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.products import Derivatives, Products
@@ -23,7 +23,7 @@ class Local(NamedTuple):
     """In a box or with a prox, it is the problem on the face where the point lies."""
 
     here: Point  # with no gradient where a bound holds a parameter
-    chart: Chart
+    scaling: Scaling
     eps: float
     sample: Callable[[Tree], Point]  # after a step from here, kept feasible
     inward: Tree  # 1 on a lower bound, and -1 on an upper one
@@ -34,7 +34,7 @@ class Local(NamedTuple):
 
     @property
     def origin(self) -> Tree:
-        return self.chart.origin
+        return self.scaling.origin
 
     @property
     def sizes(self) -> Tree:
@@ -48,41 +48,41 @@ class Local(NamedTuple):
 
     @property
     def magnitudes(self) -> Tree:
-        return magnitudes(self.here.params, self.chart, self.eps)
+        return magnitudes(self.here.params, self.scaling, self.eps)
 
     def relative(self, step: Tree) -> Tree:
         return trees.divide_each(trees.absolute(step), self.sizes)
 
 
-def magnitudes(position: Tree, chart: Chart, eps: float) -> Tree:
+def magnitudes(position: Tree, scaling: Scaling, eps: float) -> Tree:
     """The numbers whose last digit is each parameter's rounding error."""
     share = 1.0 if eps < SINGLE_EPS else _VANISHED
     # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
     leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
-    return jax.tree.map(leaf, position, chart.origin, chart.units)
+    return jax.tree.map(leaf, position, scaling.origin, scaling.units)
 
 
-def evaluated(problem: Problem, chart: Chart, params: Tree) -> Point:
+def evaluated(problem: Problem, scaling: Scaling, params: Tree) -> Point:
     value, _, grads = problem.value_and_grad(params)
     value = value.astype(trees.scalar_dtype(params))
-    return Point(chart.position(params), value, chart.gradient(grads))
+    return Point(scaling.position(params), value, scaling.gradient(grads))
 
 
-def unconstrained(problem: Problem, chart: Chart, params: Tree, wanted: jax.Array) -> Local:
+def unconstrained(problem: Problem, scaling: Scaling, params: Tree, wanted: jax.Array) -> Local:
     """At the cost of one evaluation."""
-    return in_a_box(problem, chart, evaluated(problem, chart, params), params, Bounds(), wanted)
+    return in_a_box(problem, scaling, evaluated(problem, scaling, params), params, Bounds(), wanted)
 
 
 def in_a_box(
-    problem: Problem, chart: Chart, here: Point, like: Tree, bounds: Bounds, wanted: jax.Array
+    problem: Problem, scaling: Scaling, here: Point, like: Tree, bounds: Bounds, wanted: jax.Array
 ) -> Local:
     """The bounds may be absent. ``like`` gives the parameters' shapes and dtypes."""
-    products = Products(problem, chart, here.params, like, wanted)
+    products = Products(problem, scaling, here.params, like, wanted)
     free = bounds.free_at(here.params, here.grads)
 
     def sample(step: Tree) -> Point:
         position = bounds.clip(trees.combine((1, here.params), (1, step)))
-        return evaluated(problem, chart, chart.params(position, like))
+        return evaluated(problem, scaling, scaling.params(position, like))
 
     def linearize() -> Linear:
         hessian = products.linearize()
@@ -90,7 +90,7 @@ def in_a_box(
 
     return Local(
         here=here._replace(grads=free(here.grads)),
-        chart=chart,
+        scaling=scaling,
         eps=trees.epsilon(like),
         sample=sample,
         inward=bounds.inward(here.params),

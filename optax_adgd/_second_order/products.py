@@ -12,7 +12,7 @@ from optax_adgd._numerics.norms import inner, size_terms, sums
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.units import Chart
+from optax_adgd._problem.units import Scaling
 from optax_adgd._second_order.hessian import Linear, by_differences, can_trace
 from optax_adgd._staging import chunks
 
@@ -29,9 +29,9 @@ class Products:
     """At ``position``. A lane of a batch in which they are not ``wanted`` takes no rare branch."""
 
     def __init__(
-        self, problem: Problem, chart: Chart, position: Tree, like: Tree, wanted: jax.Array
+        self, problem: Problem, scaling: Scaling, position: Tree, like: Tree, wanted: jax.Array
     ) -> None:
-        self._problem, self._chart, self._position = problem, chart, position
+        self._problem, self._chart, self._position = problem, scaling, position
         self._like, self._wanted = like, wanted
 
     def along_each(self, directions: Tree, grads: Tree) -> Derivatives:
@@ -41,24 +41,28 @@ class Products:
         inner product with the gradient, whose entries may each see differently rounded residuals.
         """
         if not self._is_exact(jax.vmap(self._exactly), directions):
-            slopes, images = jax.lax.map(lambda v: (inner(grads, v), self._roughly(v)), directions)
+            slopes, images = jax.lax.map(
+                lambda v: (inner(grads, v), self._by_differences(v)), directions
+            )
             return Derivatives(slopes, images, len(directions))
         in_chunks = lambda each, rows: chunks.map_rows(each, rows, self._problem.cost.at_once)
         both_ends = lambda function, steps: jax.vmap(function)(steps)
-        roughly = lambda rows: in_chunks(lambda v: self._roughly(v, both_ends), rows)
+        approximately = lambda rows: in_chunks(lambda v: self._by_differences(v, both_ends), rows)
         slopes, images = in_chunks(self._exactly, directions)
         # Forward mode can give NaN where reverse mode does not, as for ``abs`` at a complex 0.
         by_gradient = jax.vmap(lambda v: inner(grads, v))(directions)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, by_gradient)
-        return Derivatives(slopes, self._mended(images, roughly, directions), len(directions))
+        return Derivatives(
+            slopes, self._or_differences(images, approximately, directions), len(directions)
+        )
 
     def linearize(self) -> Linear:
         """For products one after another. What depends on the point alone is computed once."""
         prepare = lambda zeros: jax.linearize(lambda v: self._exactly(v)[1], zeros)[1]
         if not self._is_exact(prepare, trees.zeros(self._position)):
-            return self._roughly
+            return self._by_differences
         exactly = prepare(trees.zeros(self._position))
-        return lambda v: self._mended(exactly(v), self._roughly, v)
+        return lambda v: self._or_differences(exactly(v), self._by_differences, v)
 
     def exactly_along_each(self, directions: Tree) -> Tree | None:
         """The images alone, all at once; or ``None`` if the loss has no exact ones."""
@@ -73,7 +77,7 @@ class Products:
         slope, change = self._problem.curvature(params, tangent)
         return slope.astype(trees.scalar_dtype(direction)), self._chart.gradient(change)
 
-    def _roughly(self, direction: Tree, each: Any = jax.lax.map) -> Tree:
+    def _by_differences(self, direction: Tree, each: Any = jax.lax.map) -> Tree:
         def gradient(position: Tree) -> Tree:
             params, prox = self._chart.params(position, self._like), self._problem.prox
             params = params if prox is None else stationarity.feasible(prox, params)
@@ -83,8 +87,8 @@ class Products:
             direction
         )
 
-    def _mended(self, images: Tree, roughly: Linear, directions: Tree) -> Tree:
+    def _or_differences(self, images: Tree, approximately: Linear, directions: Tree) -> Tree:
         """JAX's second derivative can overflow, be NaN, or be 0 behind a ``stop_gradient``."""
         total = sums(size_terms(images))[0]
         useless = self._wanted & (~jnp.isfinite(total) | (total == 0))
-        return when(useless, roughly, trees.where(useless, directions, images))
+        return when(useless, approximately, trees.where(useless, directions, images))

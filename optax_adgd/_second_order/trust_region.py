@@ -21,14 +21,14 @@ _MOST_FACTORIZATIONS = 8
 class Step(NamedTuple):
     step: jax.Array
     is_whole: jax.Array  # whether neither the radius nor the box has changed it
-    softness: jax.Array  # the largest diagonal entry of ``A⁻¹``; infinite if rounding hides it
+    inverse_size: jax.Array  # the largest diagonal entry of ``A⁻¹``; infinite if rounding hides it
 
 
 class _Search(NamedTuple):
     step: jax.Array
     pinned: jax.Array  # the entries whose step ends on a bound
     damping: jax.Array  # μ
-    softness: jax.Array
+    inverse_size: jax.Array
     tries: jax.Array
     again: jax.Array
 
@@ -48,14 +48,14 @@ def solve(matrix: jax.Array, grads: jax.Array, radius: jax.Array, room: Bounds, 
         step = room.clip(fixed + free)
         crossed = (room.inward(step) * free < 0) & ~is_long
         again = (is_long | crossed.any()) & (old.tries + 1 < _MOST_FACTORIZATIONS)
-        softness = jnp.where(old.tries == 0, inverse.softness, old.softness)
-        return _Search(step, old.pinned | crossed, damping, softness, old.tries + 1, again)
+        inverse_size = jnp.where(old.tries == 0, inverse.inverse_size, old.inverse_size)
+        return _Search(step, old.pinned | crossed, damping, inverse_size, old.tries + 1, again)
 
     zeros = jnp.zeros_like(grads)
     held = room.holds(zeros, grads)
     first = _Search(zeros, held, zeros[0], zeros[0], jnp.int32(0), jnp.array(True))
     found = jax.lax.while_loop(lambda search: search.again, improve, first)
-    return Step(found.step, found.tries == 1, found.softness)
+    return Step(found.step, found.tries == 1, found.inverse_size)
 
 
 def _more_damping(

@@ -87,7 +87,7 @@ def _default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
 def _solve_all(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:
     if problem.jacobian is not None:
         lanes = min(lanes, fits.most_lanes(problem))
-    problem = problem.priced(lanes)
+    problem = problem.with_cost(lanes)
     solve = _solve_share if problem.earlier is None else _solve_unfinished
     return placement.spread(
         lambda share: solve(problem, share, lanes), rows.queue(problem), devices

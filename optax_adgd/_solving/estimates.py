@@ -112,4 +112,4 @@ def _digits(value: float, error: float) -> int:
 
 def _median(numbers: np.ndarray) -> float:
     known = numbers[~np.isnan(numbers)]
-    return float(np.sort(known)[len(known) // 2]) if len(known) else np.nan
+    return float(np.median(known)) if len(known) else np.nan

@@ -121,12 +121,12 @@ def run(
 
     def review_if_due(rows: Row, pool: _Pool) -> _Pool:
         each = lambda row, solve: pack_solve(rounds.review(problem_of(row), unpack_solve(solve)))
-        is_ripe = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
-        is_ripe |= 2 * unpacked(pool.solves).is_due.sum() > lanes
+        is_worthwhile = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
+        is_worthwhile |= 2 * unpacked(pool.solves).is_due.sum() > lanes
         solves = jax.lax.cond(
-            is_ripe, lambda old: _each_lane(each, rows, old), lambda old: old, pool.solves
+            is_worthwhile, lambda old: _each_lane(each, rows, old), lambda old: old, pool.solves
         )
-        return pool._replace(solves=solves, waited=jnp.where(is_ripe, 0, pool.waited))
+        return pool._replace(solves=solves, waited=jnp.where(is_worthwhile, 0, pool.waited))
 
     def work(pool: _Pool) -> _Pool:
         pool = refill(pool)

@@ -12,7 +12,7 @@ from optax_adgd._methods import box, operators
 from optax_adgd._numerics import flat, trees
 from optax_adgd._problem import rows
 from optax_adgd._problem.objective import Objective, derivatives_along
-from optax_adgd._problem.problem import Foreign, Problem
+from optax_adgd._problem.problem import CallersMethod, Problem
 from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving import fits
 from optax_adgd._solving.solution import Solution
@@ -73,10 +73,10 @@ def staged(problem: Problem) -> Problem:
         units = jax.eval_shape(flat.ravel, params)
         jacobian, _ = programs.stage(problem.jacobian, params, arrays, units)
         problem = problem._replace(jacobian=jacobian)
-    if isinstance(problem.method, Foreign):
+    if isinstance(problem.method, CallersMethod):
         init, state = programs.stage(problem.method.init, params)
         update, _ = programs.stage(problem.method.update, grads, state, params, value, arrays)
-        problem = problem._replace(method=Foreign(init, update))
+        problem = problem._replace(method=CallersMethod(init, update))
     if prox is None or problem.quasi_newton():
         return problem._replace(prox_derivative=None)
     skeleton, numbers = rows.split(problem.prox)
@@ -99,7 +99,7 @@ def _staged_second(problem: Problem, oracle: programs.Staged, params: Any, array
     """Tracing it doubles the time of a repeated call, so that is done only if it must be."""
     if oracle.program.differentiable:
         return Partial(derivatives_along, oracle)
-    if problem.limits.checked or (problem.quasi_newton() and problem.priced().cost.is_high):
+    if problem.limits.checked or (problem.quasi_newton() and problem.with_cost().cost.is_high):
         return _if_possible(problem.second, params, arrays, params)
     return None
 

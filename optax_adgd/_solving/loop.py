@@ -13,16 +13,16 @@ from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING
 from optax_adgd._solving import history, stopping
-from optax_adgd._solving.driven import Driven
-from optax_adgd._solving.fitted import Fitted
+from optax_adgd._solving.gauss_newton_stepper import GaussNewtonStepper
 from optax_adgd._solving.history import History
-from optax_adgd._solving.stepper import Reading, Round, Stepper
-from optax_adgd._solving.wrapped import Wrapped, stepsize_of
+from optax_adgd._solving.optax_stepper import OptaxStepper, stepsize_of
+from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
+from optax_adgd._solving.stepper import Accepted, Round, Stepper
 
 
 class Carry(NamedTuple):
     state: Any  # the stepper's
-    accepted: Reading
+    accepted: Accepted
     initial_value: jax.Array
     initial_residual: jax.Array
     history: History | None
@@ -39,9 +39,13 @@ def first_params(problem: Problem) -> Tree:
 def stepper_of(problem: Problem) -> Stepper:
     options = problem.quasi_newton()
     if options is None:
-        return Wrapped(problem, problem.start.params)
+        return OptaxStepper(problem, problem.start.params)
     like = jax.tree.map(jnp.asarray, problem.start.params)
-    return Driven(problem, options, like) if problem.jacobian is None else Fitted(problem, like)
+    return (
+        QuasiNewtonStepper(problem, options, like)
+        if problem.jacobian is None
+        else GaussNewtonStepper(problem, like)
+    )
 
 
 def entry(problem: Problem, carry: Carry) -> History:
@@ -61,7 +65,7 @@ def start(problem: Problem) -> tuple[Round, Carry]:
     residual, zero = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     blank = lambda like: jax.lax.full_like(like, 0)
     value, aux = jax.tree.map(blank, jax.eval_shape(problem.value_and_grad, params)[:2])
-    (round, state), accepted = stepper_of(problem).start(params), Reading(value, residual, aux)
+    (round, state), accepted = stepper_of(problem).start(params), Accepted(value, residual, aux)
     carry = Carry(state, accepted, value, residual, None, zero, zero, zero + RUNNING)
     if problem.history:
         carry = carry._replace(history=history.init(entry(problem, carry), problem.history))
@@ -83,7 +87,7 @@ def step(problem: Problem, round: Round, carry: Carry) -> Carry:
     status = stopping.status(report, seen, non_finite, (ceiling, first_residual), problem.limits)
     accepted = jax.tree.map(
         lambda new, old: jnp.where(report.accepted | (count == 0), new, old),
-        Reading(value, report.residual, aux),
+        Accepted(value, report.residual, aux),
         carry.accepted,
     )
     new = Carry(

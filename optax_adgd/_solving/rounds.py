@@ -15,15 +15,22 @@ from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order.check import no_record
-from optax_adgd._solving import driver_review, fit_review, fits, history, loop, method_review
+from optax_adgd._solving import (
+    fits,
+    gauss_newton_review,
+    history,
+    loop,
+    optax_review,
+    quasi_newton_review,
+)
 from optax_adgd._solving.culprits import Culprits, culprits_in
-from optax_adgd._solving.driven import Driven
-from optax_adgd._solving.fitted import Fitted
+from optax_adgd._solving.gauss_newton_stepper import GaussNewtonStepper
 from optax_adgd._solving.history import History
 from optax_adgd._solving.loop import Carry
+from optax_adgd._solving.optax_stepper import OptaxStepper
+from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
 from optax_adgd._solving.solution import Constraints, Restart, Solution
 from optax_adgd._solving.solve_state import Solve
-from optax_adgd._solving.wrapped import Wrapped
 from optax_adgd._staging.progress import Bar
 
 
@@ -31,7 +38,7 @@ def start(problem: Problem) -> Solve:
     round, carry = loop.start(problem)
     first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, jnp.int32(0))
     if problem.limits.checked and problem.jacobian is None:
-        origin = round.start.origin
+        origin = round.initial_scaling.origin
         first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
     # Where each device of a shard_map has a problem of its own, the carry must say so.
     axes = varying_axes(first.carry.accepted.value)
@@ -47,13 +54,13 @@ def has_rounds(problem: Problem) -> bool:
 def review(problem: Problem, old: Solve) -> Solve:
     """Ends the solve or begins its next round, if the last one is over."""
     stepper = loop.stepper_of(problem)
-    if isinstance(stepper, Driven):
-        new = driver_review.review(stepper, old)
-    elif isinstance(stepper, Fitted):
-        new = fit_review.review(stepper, old)
+    if isinstance(stepper, QuasiNewtonStepper):
+        new = quasi_newton_review.review(stepper, old)
+    elif isinstance(stepper, GaussNewtonStepper):
+        new = gauss_newton_review.review(stepper, old)
     else:
-        assert isinstance(stepper, Wrapped)
-        new = method_review.review(stepper, old)
+        assert isinstance(stepper, OptaxStepper)
+        new = optax_review.review(stepper, old)
     exhausted = new.carry.evaluations > problem.limits.max_steps
     undecided = old.is_due & (new.carry.status <= RUNNING)
     status = jnp.where(exhausted, Status.MAX_STEPS.value, RUNNING)
@@ -119,7 +126,7 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
         blame = jnp.where(carry.status == Status.DIVERGED.value, diverged, by_check)
         return blame.astype(jnp.bfloat16)  # of which only the order of magnitude is read
 
-    parts = [solve.round.chart.position(params), loop.stepper_of(problem).non_finite(carry.state)]
+    parts = [solve.round.scaling.position(params), loop.stepper_of(problem).non_finite(carry.state)]
     return jax.tree.map(leaf, *parts, *([] if solve.record is None else [solve.blame]))
 
 
@@ -132,7 +139,7 @@ def solve(problem: Problem) -> Solution:
 
 
 def _solve(problem: Problem) -> Solution:
-    bar, problem = Bar(), problem.priced()
+    bar, problem = Bar(), problem.with_cost()
 
     def report(carry: Carry, done: bool = False) -> None:
         if problem.progress:
@@ -143,7 +150,7 @@ def _solve(problem: Problem) -> Solution:
     final = finish(problem, start(problem), report)
     report(final.carry, done=True)
     origin = restarts.origin(problem, loop.first_params(problem))
-    origin = trees.where(final.round.plain, trees.zeros(origin), origin)
+    origin = trees.where(final.round.unscaled, trees.zeros(origin), origin)
     state = loop.stepper_of(problem).method_state(final.carry.state)
     return summary(problem, final).solution(
         Restart(state, final.carry.initial_residual, None, origin)

@@ -7,35 +7,35 @@ import jax
 from optax_adgd._methods import box
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem.units import Chart
+from optax_adgd._problem.units import Scaling
 from optax_adgd._second_order.accuracy import Newton
 
 
 class Round(NamedTuple):
     """What stays the same during a round of steps."""
 
-    start: Chart  # in the start's units
+    initial_scaling: Scaling  # in the start's units
     bounds: Bounds  # in those too, for the quasi-Newton driver
-    plain: jax.Array  # whether they have been given up for the caller's own
+    unscaled: jax.Array  # whether they have been given up for the caller's own
     end: jax.Array  # the evaluations after which the round is over at the latest
-    tolerance: jax.Array  # the step, or the residual, under which the method is at rest
+    tolerance: jax.Array  # ends the round: a quasi-Newton step's length, or a share of the residual
     # A check that finds a minimum near lets the driver end the solve: if its step is within
     # this goal, before so many evaluations have been made. A prox's method needs no goal.
     goal: Newton | None = None
     goal_end: jax.Array | None = None
 
     @property
-    def chart(self) -> Chart:
-        return self.start.unless(self.plain)
+    def scaling(self) -> Scaling:
+        return self.initial_scaling.unless(self.unscaled)
 
     @property
     def has_huge_units(self) -> jax.Array:
-        return self.start.is_huge() & ~self.plain
+        return self.initial_scaling.is_huge() & ~self.unscaled
 
 
-def bounds_in(chart: Chart, prox: Any, params: Tree) -> Bounds:
+def bounds_in(scaling: Scaling, prox: Any, params: Tree) -> Bounds:
     """The sides of a box in working coordinates; absent if there is no ``prox``."""
-    return Bounds() if prox is None else Bounds(*map(chart.position, box.sides(prox, params)))
+    return Bounds() if prox is None else Bounds(*map(scaling.position, box.sides(prox, params)))
 
 
 class Evaluation(NamedTuple):
@@ -55,7 +55,7 @@ class Report(NamedTuple):
     status: jax.Array  # ``RUNNING``, the end of a round, or a stall
 
 
-class Reading(NamedTuple):
+class Accepted(NamedTuple):
     """What is reported of the last accepted point."""
 
     value: jax.Array
@@ -64,7 +64,7 @@ class Reading(NamedTuple):
 
 
 class Stepper(Protocol):
-    """``driven.Driven``, ``fitted.Fitted`` and ``wrapped.Wrapped``."""
+    """``QuasiNewtonStepper``, ``GaussNewtonStepper`` and ``OptaxStepper``."""
 
     def start(self, params: Tree) -> tuple[Round, Any]:
         """The first round and the state, which takes over from a restart if there is one."""
@@ -81,4 +81,4 @@ class Stepper(Protocol):
         """What a restart needs."""
 
     def non_finite(self, state: Any) -> Tree:
-        """Which entries of the gradient at the start are not finite, in the chart's layout."""
+        """Which entries of the gradient at the start are not finite, in the working layout."""

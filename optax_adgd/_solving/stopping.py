@@ -16,7 +16,7 @@ _PATIENCE = 20  # idle steps that make a stall,
 _PATIENCE_DOUBLINGS = 6  # plus one for every 2⁶ steps so far, since slow solves pause for longer
 
 
-class Motion(NamedTuple):
+class StepLength(NamedTuple):
     """A step's length, beside the rounding of the parameters."""
 
     distance: jax.Array
@@ -29,7 +29,7 @@ class Motion(NamedTuple):
         return self.distance <= ulps * jnp.maximum(self.params_norm, 1)
 
     @property
-    def creeps(self) -> jax.Array:
+    def is_ulp_sized(self) -> jax.Array:
         return self.distance <= 2 * self.eps * self.params_norm
 
 
@@ -38,12 +38,14 @@ class Progress(NamedTuple):
     best_residual: jax.Array
     idle: jax.Array  # steps since either was bettered
 
-    def after(self, value: jax.Array, report: Report, motion: Motion, idles: Any) -> "Progress":
+    def after(self, value: jax.Array, report: Report, length: StepLength, idles: Any) -> "Progress":
         """Creeping by an ulp a step is not progress, unless the residual clearly falls."""
         value = jnp.where(report.accepted, value.astype(self.best_value.dtype), self.best_value)
-        to_beat = jnp.where(motion.creeps, _CLEAR_FALL * self.best_residual, self.best_residual)
+        to_beat = jnp.where(
+            length.is_ulp_sized, _CLEAR_FALL * self.best_residual, self.best_residual
+        )
         lower = report.accepted & (report.residual < to_beat)
-        progress = lower | ((value < self.best_value) & ~motion.creeps)
+        progress = lower | ((value < self.best_value) & ~length.is_ulp_sized)
         return Progress(
             best_value=jnp.minimum(self.best_value, value),
             best_residual=jnp.where(lower, report.residual, self.best_residual),

@@ -16,7 +16,7 @@ from optax_adgd._problem.inputs import Options, gather
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
 from optax_adgd._problem.residuals import Linearized
-from optax_adgd._problem.units import Chart
+from optax_adgd._problem.units import Scaling
 from optax_adgd._second_order import covariance
 from optax_adgd._second_order.covariance import Errors
 from optax_adgd._second_order.products import Products
@@ -156,13 +156,13 @@ def _by_jacobian(problem: Problem, held: jax.Array, absolute_sigma: bool) -> Err
 
 
 def _by_hessian(problem: Problem, held: jax.Array) -> Errors:
-    params, problem = problem.start.params, problem.priced()
+    params, problem = problem.start.params, problem.with_cost()
     value, _, grads = problem.value_and_grad(params)
     point, grads = flat.ravel(params), jnp.where(held, 0, flat.ravel(grads))
 
     def hessian(position: jax.Array, units: jax.Array, directions: jax.Array) -> jax.Array:
-        chart = Chart(units, position, None, None)
-        products = Products(problem, chart, position, params, ~held.all())
+        scaling = Scaling(units, position, None, None)
+        products = Products(problem, scaling, position, params, ~held.all())
         images = products.along_each(jnp.where(held[None], 0, directions), grads * units).images
         return jnp.where(held[None], 0, images)
 

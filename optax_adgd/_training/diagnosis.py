@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optax_adgd._curvature import noise, tally
-from optax_adgd._curvature.standing import Standing, standings
+from optax_adgd._curvature.method_info import MethodInfo, method_infos
 from optax_adgd._methods import direction
 from optax_adgd._methods.same_batch import WARMUP
 
@@ -50,12 +50,12 @@ def diagnose(state: Any) -> str | None:
         >>> print(oa.diagnose(oa.adgd().init(jnp.zeros(2))))
         None
     """
-    found = standings(state)
+    found = method_infos(state)
     if not found:
         raise ValueError(
             "`state` holds no state of an optax_adgd method. Pass the optimizer state."
         )
-    faults = (fault for standing in found for fault in _faults(standing))
+    faults = (fault for info in found for fault in _faults(info))
     return " ".join(dict.fromkeys(faults)) or None
 
 
@@ -63,12 +63,12 @@ def _read(leaf: Any) -> np.ndarray:
     return np.asarray(leaf[...])  # NNX wraps its leaves
 
 
-def _faults(standing: Standing) -> Iterator[str]:
-    if standing.tally is not None:
-        yield from _faults_of_adapt(standing)
+def _faults(info: MethodInfo) -> Iterator[str]:
+    if info.tally is not None:
+        yield from _faults_of_adapt(info)
         return
-    stepsize = _read(standing.stepsize)
-    known = noise.unpack(0 if standing.noisy_steps is None else _read(standing.noisy_steps))
+    stepsize = _read(info.stepsize)
+    known = noise.unpack(0 if info.noisy_steps is None else _read(info.noisy_steps))
     if np.any(known.phase != noise.LISTENING):
         yield f"`adgd` has changed to its fallback for noisy gradients, which is slow. {_ADVICE}"
     elif np.any(known.evidence >= noise.CERTAIN):
@@ -80,18 +80,18 @@ def _faults(standing: Standing) -> Iterator[str]:
         )
 
 
-def _faults_of_adapt(standing: Standing) -> Iterator[str]:
-    seen, steps = tally.unpack(_read(standing.tally)), _read(standing.steps)
+def _faults_of_adapt(info: MethodInfo) -> Iterator[str]:
+    seen, steps = tally.unpack(_read(info.tally)), _read(info.steps)
     if skipped := int(np.max(seen.skipped)):
         yield _SKIPPED.format(
             "at least " * (skipped == tally.MOST.skipped) + str(skipped), steps.max()
         )
-    blind = (seen.informed == 0) & (_read(standing.sensitivity) == 0)
+    blind = (seen.informed == 0) & (_read(info.sensitivity) == 0)
     if np.any(seen.ascents >= _UPHILL_STEPS):
         yield direction.UPHILL
     elif np.any(seen.growths >= _RUNAWAY_STEPS):
         yield _RUNAWAY.format(_RUNAWAY_STEPS)
     elif np.any(seen.collapsed):
         yield _COLLAPSED
-    elif np.any(blind & (_read(standing.stepsize) > 0) & (steps > WARMUP)):
+    elif np.any(blind & (_read(info.stepsize) > 0) & (steps > WARMUP)):
         yield direction.NO_MOMENTUM

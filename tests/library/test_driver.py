@@ -8,20 +8,22 @@ import scipy.optimize
 
 import optax_adgd as oa
 from optax_adgd._curvature import dense, memory
-from optax_adgd._curvature.model import Lesson, Pair
+from optax_adgd._curvature.model import Pair, UpdatePlan
 from tests.library.helpers import assert_close, least_squares, regression_data, rosenbrock
 
 
 def test_the_dense_update_is_bfgs(x64):
     rng = np.random.default_rng(0)
     factor, grads, root = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(5, 5))
-    model, step = dense.init(grads)._replace(factor=factor, pairs=jnp.int32(1)).aim(grads, None)
+    model, step = (
+        dense.init(grads)._replace(factor=factor, pairs=jnp.int32(1)).search_direction(grads, None)
+    )
     assert_close(step, -factor @ factor.T @ grads, 1e-12)
     s = 0.3 * step
     y = 100 * root @ root.T @ s  # stiffer than the model, which is then not rescaled
     pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
     yes, no = jnp.array(True), jnp.array(False)
-    new = model.learn(pair, Lesson(yes, jnp.array(1.0), no, jnp.array(1.0)), None).factor
+    new = model.add_pair(pair, UpdatePlan(yes, jnp.array(1.0), no, jnp.array(1.0)), None).factor
     project = np.eye(5) - np.outer(s, y) / (s @ y)
     expected = project @ factor @ factor.T @ project.T + np.outer(s, s) / (s @ y)
     assert_close(new @ new.T, expected, 1e-10)
@@ -31,13 +33,15 @@ def _after_two_steps(model, hessians, conjugate):
     """The error in each of two secant equations, after steps of arbitrary length."""
     grads, pairs, yes, one = jnp.arange(1.0, 7), [], jnp.array(True), jnp.array(1.0)
     for hessian, length in zip(hessians, (0.05, 0.7), strict=True):
-        model, direction = model.aim(grads, None)
+        model, direction = model.search_direction(grads, None)
         s = length * direction
         y = hessian @ s
         pair = Pair(s, y, jnp.linalg.norm(s), jnp.linalg.norm(y), s @ y)
-        model = model.learn(pair, Lesson(yes, one, ~yes, one, conjugate), None)
+        model = model.add_pair(pair, UpdatePlan(yes, one, ~yes, one, conjugate), None)
         grads, pairs = grads + y, [*pairs, pair]
-    error = lambda p: jnp.linalg.norm(model.aim(p.change, None)[1] + p.step) / p.distance
+    error = lambda p: (
+        jnp.linalg.norm(model.search_direction(p.change, None)[1] + p.step) / p.distance
+    )
     return list(map(error, pairs))
 
 

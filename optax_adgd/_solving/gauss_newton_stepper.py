@@ -18,7 +18,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING
-from optax_adgd._problem.units import chart_of
+from optax_adgd._problem.units import scaling_of
 from optax_adgd._second_order import trust_region
 from optax_adgd._second_order.accuracy import Newton, Order, Rounding
 from optax_adgd._second_order.local import magnitudes
@@ -36,18 +36,18 @@ class State(NamedTuple):
     here: Point  # the last accepted one
     matrix: jax.Array  # Gauss-Newton's there: 2 Jᵀ J
     radius: jax.Array  # relative to the parameters' sizes
-    softness: jax.Array  # see ``trust_region.Step``
+    inverse_size: jax.Array  # see ``trust_region.Step``
 
 
-class Fitted:
+class GaussNewtonStepper:
     def __init__(self, problem: Problem, like: Tree) -> None:
         self.problem, self.like, self.eps = problem, like, trees.epsilon(like)
 
     def start(self, params: Tree) -> tuple[Round, State]:
-        chart = chart_of(restarts.origin(self.problem, params))
-        position, bounds = chart.position(params), bounds_in(chart, self.problem.prox, params)
+        scaling = scaling_of(restarts.origin(self.problem, params))
+        position, bounds = scaling.position(params), bounds_in(scaling, self.problem.prox, params)
         zeros, size = jnp.zeros_like(position), len(position)
-        round = Round(chart, bounds, jnp.array(False), jnp.int32(_ROUND), zeros[0])
+        round = Round(scaling, bounds, jnp.array(False), jnp.int32(_ROUND), zeros[0])
         here, matrix = Point(position, zeros[0], zeros), zeros[:, None] * zeros[None]
         state = State(position, here, matrix, zeros[0] + _FIRST_RADIUS * size**0.5, zeros[0])
         restarts.resume(self.problem, self.method_state(state))  # to refuse what the driver would
@@ -55,7 +55,10 @@ class Fitted:
 
     def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Tree]:
         assert self.problem.jacobian is not None
-        params, units = round.start.params(state.trial, self.like), round.start.units
+        params, units = (
+            round.initial_scaling.params(state.trial, self.like),
+            round.initial_scaling.units,
+        )
         residuals, columns, aux = self.problem.jacobian(params, self.problem.arrays, units)
         value = jnp.sum(residuals**2)
         residuals, columns = residuals.astype(units.dtype), columns.astype(units.dtype)
@@ -63,7 +66,7 @@ class Fitted:
         return Evaluation(number, value, grads, matrix), aux
 
     def answer(self, round: Round, state: State) -> Tree:
-        return round.start.params(state.here.params, self.like)
+        return round.initial_scaling.params(state.here.params, self.like)
 
     def method_state(self, state: State) -> AdQNState:
         """An empty model, from which the default method can go on."""
@@ -74,7 +77,7 @@ class Fitted:
 
     def rounding(self, round: Round, state: State) -> Rounding:
         here = state.here
-        scales = magnitudes(here.params, round.start, self.eps)
+        scales = magnitudes(here.params, round.initial_scaling, self.eps)
         shares = round.bounds.free_at(here.params, here.grads)(scales**2)
         diagonal = (state.matrix * jnp.eye(len(shares), dtype=shares.dtype)).sum(1)
         return Rounding(self.eps, here.value, jnp.sum(diagonal * shares))
@@ -94,7 +97,10 @@ class Fitted:
         here, matrix = trees.where(accepted, (point, seen.matrix), (state.here, state.matrix))
         state, rests = self._propose(round, State(state.trial, here, matrix, radius, radius))
 
-        free = round.bounds.free_at(point.params, point.grads)(point.grads) / round.start.units
+        free = (
+            round.bounds.free_at(point.params, point.grads)(point.grads)
+            / round.initial_scaling.units
+        )
         residual = norms(free)[0]
         status = first_match(
             (rests, AT_REST),
@@ -109,7 +115,7 @@ class Fitted:
         """The decrease over the predicted one, the step's length, and whether all is finite."""
         old = state.here
         step = point.params - old.params
-        slope, bend, predicted_bend, squared, size = sum_each(
+        slope, curvature, predicted_curvature, squared, size = sum_each(
             [
                 step * old.grads,
                 step * (point.grads - old.grads),
@@ -118,8 +124,8 @@ class Fitted:
                 jnp.abs(point.grads) + jnp.abs(matrix).sum(1),
             ]
         )
-        line = Line(slope, bend, point.value - old.value, self.rounding(round, state).noise)
-        predicted = slope + predicted_bend / 2
+        line = Line(slope, curvature, point.value - old.value, self.rounding(round, state).noise)
+        predicted = slope + predicted_curvature / 2
         ratio = jnp.where(predicted < 0, line.mean_slope / predicted, 0)
         return ratio, jnp.sqrt(squared), jnp.isfinite(size + point.value)
 
@@ -138,5 +144,5 @@ class Fitted:
         rests = ~(newton.move > self.eps)
         if self.problem.limits.checked:
             rests |= found.is_whole & rounding.is_small(newton, Order.DENSE)
-        rests |= jnp.isinf(found.softness) & (newton.gain <= rounding.noise)
-        return state._replace(trial=trial, softness=found.softness), rests
+        rests |= jnp.isinf(found.inverse_size) & (newton.gain <= rounding.noise)
+        return state._replace(trial=trial, inverse_size=found.inverse_size), rests

@@ -14,11 +14,11 @@ from optax_adgd._second_order.accuracy import Newton, Order
 from optax_adgd._second_order.curvature import WEAK
 from optax_adgd._second_order.dense import inverse_of
 from optax_adgd._second_order.products import Products
-from optax_adgd._solving.fitted import Fitted
+from optax_adgd._solving.gauss_newton_stepper import GaussNewtonStepper
 from optax_adgd._solving.solve_state import Solve
 
 
-def review(stepper: Fitted, solve: Solve) -> Solve:
+def review(stepper: GaussNewtonStepper, solve: Solve) -> Solve:
     """Changes nothing unless the round is over. A fit that is given up has ``PRECISION_LIMIT``."""
     round, carry, state = solve.round, solve.carry, solve.carry.state
     status = jnp.full_like(carry.status, Status.PRECISION_LIMIT.value)
@@ -32,8 +32,8 @@ def review(stepper: Fitted, solve: Solve) -> Solve:
         # In every direction, a move as long as the parameters must show clearly in the loss. The
         # Hessian alone could be all rounding, where its terms cancel.
         rounding = stepper.rounding(round, state)
-        softness = jnp.maximum(inverse.softness, state.softness)
-        is_clear = (carry.status == AT_REST) & (WEAK * rounding.of_value * softness < 1)
+        inverse_size = jnp.maximum(inverse.inverse_size, state.inverse_size)
+        is_clear = (carry.status == AT_REST) & (WEAK * rounding.of_value * inverse_size < 1)
         can_step = jnp.any(state.trial != here.params) & (carry.evaluations < round.end)
         status = first_match(
             (is_clear & rounding.is_small(newton, Order.DENSE), Status.CONVERGED.value),
@@ -44,10 +44,12 @@ def review(stepper: Fitted, solve: Solve) -> Solve:
     return solve.with_carry(status=jnp.where(solve.is_due, status, carry.status))
 
 
-def _hessian(stepper: Fitted, solve: Solve) -> jax.Array | None:
+def _hessian(stepper: GaussNewtonStepper, solve: Solve) -> jax.Array | None:
     """For steps relative to the parameters' sizes."""
     position = solve.carry.state.here.params
     sizes = trees.sizes(position)
-    products = Products(stepper.problem, solve.round.start, position, stepper.like, solve.is_due)
+    products = Products(
+        stepper.problem, solve.round.initial_scaling, position, stepper.like, solve.is_due
+    )
     images = products.exactly_along_each(jnp.diag(sizes))
     return None if images is None else images * sizes[None]

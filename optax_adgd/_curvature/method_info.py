@@ -12,7 +12,7 @@ class ProximalStep(NamedTuple):
     subgradient: Tree  # of the penalty there
 
 
-class Standing(NamedTuple):
+class MethodInfo(NamedTuple):
     """A field is ``None`` for a method to which it does not apply."""
 
     stepsize: jax.Array
@@ -26,10 +26,10 @@ class Standing(NamedTuple):
 
 @runtime_checkable
 class MethodState(Protocol):
-    def adgd_standing(self) -> Standing: ...
+    def adgd_standing(self) -> MethodInfo: ...  # released states have it under this name
 
 
-def standings(state: Any) -> list[Standing]:
+def method_infos(state: Any) -> list[MethodInfo]:
     """Of each of this package's methods in the state of a chain, or in any pytree."""
     is_ours = lambda node: issubclass(type(node), MethodState)
     return [node.adgd_standing() for node in jax.tree.leaves(state, is_ours) if is_ours(node)]

@@ -15,7 +15,7 @@ from optax_adgd._second_order.accuracy import Order, has_fallen
 from optax_adgd._second_order.check import Verdict
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.local import Local, in_a_box
-from optax_adgd._solving.driven import Driven
+from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
 from optax_adgd._solving.solve_state import Solve, checked, only_if
 from optax_adgd._solving.stepper import Round
 
@@ -31,21 +31,21 @@ class _Restart(NamedTuple):
 
     due: jax.Array
     position: Tree
-    in_plain_units: jax.Array
+    drops_scaling: jax.Array
 
 
-def review(stepper: Driven, solve: Solve) -> Solve:
+def review(stepper: QuasiNewtonStepper, solve: Solve) -> Solve:
     """Changes nothing unless the round is over."""
     round, carry, due = solve.round, solve.carry, solve.is_due
-    here, is_first = quasi_newton.anchor(carry.state.driver), carry.evaluations == 1
+    here, is_first = quasi_newton.last_accepted(carry.state.driver), carry.evaluations == 1
     at_rest = (carry.status == AT_REST) | ~_fell(stepper, solve)
     is_checked = stepper.problem.limits.checked
 
-    wrong_units = round.start.is_outgrown(here.params)
-    wrong_units |= is_first & ~at_rest & round.start.misleads(here.grads)
+    wrong_units = round.initial_scaling.is_outgrown(here.params)
+    wrong_units |= is_first & ~at_rest & round.initial_scaling.misleads(here.grads)
     if not is_checked:  # with no check to notice a unit that is too small, idling must tell
         wrong_units |= carry.status == AT_REST
-    wrong_units &= due & ~round.plain
+    wrong_units &= due & ~round.unscaled
     restart = _Restart(wrong_units, here.params, wrong_units)
     end = jnp.where(due, carry.evaluations + stepper.round_length, round.end)
     solve = solve._replace(round=round._replace(end=end))
@@ -58,18 +58,18 @@ def review(stepper: Driven, solve: Solve) -> Solve:
     return _restarted(stepper, solve, restart)
 
 
-def _fell(stepper: Driven, solve: Solve) -> jax.Array:
+def _fell(stepper: QuasiNewtonStepper, solve: Solve) -> jax.Array:
     """Whether the round has lowered the loss."""
     return has_fallen(solve.carry.accepted.value, solve.value, trees.epsilon(stepper.like))
 
 
 def _measured(
-    stepper: Driven, solve: Solve, wanted: jax.Array, thorough: jax.Array
+    stepper: QuasiNewtonStepper, solve: Solve, wanted: jax.Array, thorough: jax.Array
 ) -> tuple[Solve, _Restart]:
     """Unless ``thorough``, a Hessian that is not positive semidefinite is of no use."""
     problem, round, driver = stepper.problem, solve.round, solve.carry.state.driver
-    here, bounds = quasi_newton.anchor(driver), stepper.bounds(round)
-    local = in_a_box(problem, round.chart, here, stepper.like, bounds, wanted)
+    here, bounds = quasi_newton.last_accepted(driver), stepper.bounds(round)
+    local = in_a_box(problem, round.scaling, here, stepper.like, bounds, wanted)
     curvature = _curvature(stepper, solve, local, wanted, thorough)
     solve = solve._replace(products=solve.products + curvature.products)
 
@@ -77,15 +77,19 @@ def _measured(
     rounding = curvature.rounding
     shrinks = thorough & round.has_huge_units & curvature.cancels
     shrinks &= rounding.of_params > rounding.eps * rounding.value
-    position = trees.where(shrinks, trees.divide_each(here.params, round.start.units), here.params)
-    wrong_units = shrinks | round.chart.is_too_fine(curvature.sloped, local.here.grads, here.value)
+    position = trees.where(
+        shrinks, trees.divide_each(here.params, round.initial_scaling.units), here.params
+    )
+    wrong_units = shrinks | round.scaling.is_too_fine(
+        curvature.wants_far_move, local.here.grads, here.value
+    )
     usable = wanted & ~wrong_units & (curvature.definite | thorough)
     # Far from a minimum, Newton's step can jump into another valley, so BFGS goes on while it can.
     is_safe = curvature.definite & (largest(local.relative(curvature.step)) <= _SAFE)
     stalled = thorough & (~_fell(stepper, solve) | (driver.rejections > 0))
-    # A step that a bound would bend is no longer Newton's, and the model would not know.
-    is_straight = ~bounds.bend(here.params, curvature.step)
-    adopted = usable & is_straight & ((is_safe & curvature.explains) | stalled)
+    # A step that a bound would clip is no longer Newton's, and the model would not know.
+    is_feasible = ~bounds.is_crossed(here.params, curvature.step)
+    adopted = usable & is_feasible & ((is_safe & curvature.bounds_gain) | stalled)
     restart = _Restart(wrong_units, position, wrong_units)
 
     if problem.limits.checked:
@@ -106,16 +110,18 @@ def _measured(
 
 
 def _curvature(
-    stepper: Driven, solve: Solve, local: Local, wanted: jax.Array, thorough: jax.Array
+    stepper: QuasiNewtonStepper, solve: Solve, local: Local, wanted: jax.Array, thorough: jax.Array
 ) -> Curvature:
     if stepper.takes_hessian or stepper.problem.suits_dense(stepper.like):
         return dense.measure(local, wanted, thorough)
     model = solve.carry.state.driver.memory
-    return krylov.measure(local, lambda v: model.aim(trees.combine((-1, v)), None)[1], wanted)
+    return krylov.measure(
+        local, lambda v: model.search_direction(trees.combine((-1, v)), None)[1], wanted
+    )
 
 
 def _with_newtons_step(
-    stepper: Driven, solve: Solve, curvature: Curvature, adopted: jax.Array
+    stepper: QuasiNewtonStepper, solve: Solve, curvature: Curvature, adopted: jax.Array
 ) -> Solve:
     """The driver takes that step next. A dense model also takes the measured curvature."""
     state, round, old = solve.carry.state, solve.round, solve.carry.state.driver
@@ -137,36 +143,36 @@ def _next_round(
     solve: Solve, verdict: Verdict, curvature: Curvature, at_rest: jax.Array, is_safe: jax.Array
 ) -> Round:
     """Near a minimum, the next round's first few steps may end the solve."""
-    round, aim, move = solve.round, curvature.rounding.aim, verdict.newton.move
+    round, target, move = solve.round, curvature.rounding.target, verdict.newton.move
     tolerance = jnp.fmin(_TIGHTER * round.tolerance, _NEARER * move)
     tolerance = jnp.where(is_safe, tolerance, 0)  # a small step of the model has meant nothing
-    tolerance = jnp.where(verdict.near, jnp.maximum(tolerance, aim.move), tolerance)
+    tolerance = jnp.where(verdict.near, jnp.maximum(tolerance, target.move), tolerance)
     # From a huge start, what is left of the loss may be all rounding, which only a check sees.
     unseen = round.has_huge_units & verdict.newton.ends(curvature.rounding.value)
     return round._replace(
         tolerance=jnp.where(at_rest, tolerance, round.tolerance),
-        goal=aim._replace(move=jnp.clip(move / _CONTRACTION, aim.move, 10 * aim.move)),
+        goal=target._replace(move=jnp.clip(move / _CONTRACTION, target.move, 10 * target.move)),
         goal_end=jnp.where(verdict.near & ~unseen, solve.carry.evaluations + _NEWTON_STEPS, 0),
     )
 
 
-def _restarted(stepper: Driven, solve: Solve, restart: _Restart) -> Solve:
+def _restarted(stepper: QuasiNewtonStepper, solve: Solve, restart: _Restart) -> Solve:
     round, state, driver = solve.round, solve.carry.state, solve.carry.state.driver
     # With no evaluation left, the answer must stay the point whose value is known.
     due = restart.due & (solve.carry.evaluations <= stepper.problem.limits.max_steps)
-    plain = due & restart.in_plain_units
+    unscaled = due & restart.drops_scaling
     round = round._replace(
-        plain=round.plain | plain,
-        tolerance=jnp.where(plain, stepper.first_tolerance, round.tolerance),
+        unscaled=round.unscaled | unscaled,
+        tolerance=jnp.where(unscaled, stepper.first_tolerance, round.tolerance),
         goal_end=None if round.goal_end is None else jnp.where(due, 0, round.goal_end),
     )
-    params = trees.multiply_each(restart.position, round.start.units)
-    position = stepper.bounds(round).clip(trees.where(plain, params, restart.position))
+    params = trees.multiply_each(restart.position, round.initial_scaling.units)
+    position = stepper.bounds(round).clip(trees.where(unscaled, params, restart.position))
     inner = driver.inner._replace(points=jnp.where(due, 0, driver.inner.points))
     state = state._replace(
         trial=trees.where(due, position, state.trial),
         driver=driver._replace(inner=inner),
         progress=state.progress and state.progress.afresh(due),
     )
-    record = solve.record and solve.record.forgotten(plain)
+    record = solve.record and solve.record.forgotten(unscaled)
     return solve.with_carry(state=state)._replace(round=round, record=record)

@@ -1,4 +1,4 @@
-"""Stepping with any Optax transformation. A step reads only the ``Standing`` of its state."""
+"""Stepping with any Optax transformation. A step reads only the ``MethodInfo`` of its state."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adgd._curvature.standing import ProximalStep, standings
+from optax_adgd._curvature.method_info import ProximalStep, method_infos
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import Difference, norms
@@ -15,11 +15,11 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
-from optax_adgd._problem.units import chart_of
-from optax_adgd._second_order.accuracy import digits
+from optax_adgd._problem.units import scaling_of
+from optax_adgd._second_order.accuracy import relative_tolerance
 from optax_adgd._solving import stopping
 from optax_adgd._solving.stepper import Evaluation, Report, Round
-from optax_adgd._solving.stopping import Motion, Progress
+from optax_adgd._solving.stopping import Progress, StepLength
 
 # The default method for a prox measures the Hessian after so many steps, and one more for each so
 # many parameters, as soon as its zeros have settled.
@@ -38,14 +38,14 @@ class State(NamedTuple):
 
 
 def stepsize_of(method_state: Any) -> jax.Array | None:
-    return next((standing.stepsize for standing in standings(method_state)), None)
+    return next((info.stepsize for info in method_infos(method_state)), None)
 
 
 def _proximal_step(method_state: Any) -> ProximalStep | None:
-    return next((s.proximal for s in standings(method_state) if s.proximal is not None), None)
+    return next((info.proximal for info in method_infos(method_state) if info.proximal), None)
 
 
-class Wrapped:
+class OptaxStepper:
     def __init__(self, problem: Problem, like: Tree) -> None:
         self.problem = problem
         self.round_length = _ROUND + flat.size(like) // _PARAMETERS_A_STEP
@@ -64,15 +64,18 @@ class Wrapped:
             residual = stationarity.initial_residual(problem.prox, params, grads)
         elif _proximal_step(fresh) is not None:
             raise ValueError("`minimize` needs `method=adprox(prox)` with nothing chained to it.")
-        chart, progress = chart_of(restarts.origin(problem, params)), stopping.no_progress(dtype)
-        none = jax.tree.map(lambda unit: jnp.zeros_like(unit, bool), chart.units)
+        scaling, progress = (
+            scaling_of(restarts.origin(problem, params)),
+            stopping.no_progress(dtype),
+        )
+        none = jax.tree.map(lambda unit: jnp.zeros_like(unit, bool), scaling.units)
         state = State(
             params, params, restarts.resume(problem, fresh), residual, residual, none, progress
         )
         # The tolerance is a share of the first residual.
-        tolerance = jnp.array(digits(trees.epsilon(params)), dtype)
+        tolerance = jnp.array(relative_tolerance(trees.epsilon(params)), dtype)
         end = jnp.int32(self.round_length)
-        return Round(chart, Bounds(), jnp.array(False), end, tolerance, None, 0 * end), state
+        return Round(scaling, Bounds(), jnp.array(False), end, tolerance, None, 0 * end), state
 
     def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Any]:
         value, aux, grads = self.problem.value_and_grad(state.trial)
@@ -100,15 +103,15 @@ class Wrapped:
         proximal = _proximal_step(method_state)
         following = optax.apply_updates(old.trial, updates) if proximal is None else proximal.params
 
-        residual, motion = self._measure(old, seen)
-        escaped = ~jnp.isfinite(motion.params_norm)
+        residual, length = self._measure(old, seen)
+        escaped = ~jnp.isfinite(length.params_norm)
         accepted = finite = jnp.isfinite(seen.value) & jnp.isfinite(residual) & ~escaped
-        for standing in standings(method_state):
-            if standing.rejections is not None:
-                accepted &= (standing.rejections == 0) | first
+        for info in method_infos(method_state):
+            if info.rejections is not None:
+                accepted &= (info.rejections == 0) | first
         report = Report(accepted, residual, finite, escaped, jnp.int32(RUNNING))
 
-        idles = motion.short
+        idles = length.short
         before, after = stepsize_of(old.method_state), stepsize_of(method_state)
         if before is not None and after is not None:
             idles &= after <= before  # a growing stepsize may yet get things moving
@@ -118,8 +121,8 @@ class Wrapped:
             method_state=method_state,
             residual=jnp.where(accepted, residual, old.residual),
             first_residual=jnp.where(first, residual, old.first_residual),
-            non_finite=jax.tree.map(lambda g: ~jnp.isfinite(g), round.chart.shaped(seen.grads)),
-            progress=old.progress.after(seen.value, report, motion, idles),
+            non_finite=jax.tree.map(lambda g: ~jnp.isfinite(g), round.scaling.shaped(seen.grads)),
+            progress=old.progress.after(seen.value, report, length, idles),
         )
         # Once stalled, wait a little for a point that is not one of AdGD's spikes.
         overdue = new.progress.overdue(seen.number).astype(residual.dtype)
@@ -127,7 +130,7 @@ class Wrapped:
         ends, ending = (overdue >= 0) & calm, Status.PRECISION_LIMIT.value
         if self.problem.limits.checked:
             small = accepted & (residual <= round.tolerance * self.reference(new))
-            ends, ending = ends | (small & _nears_zero(residual, old.residual, motion)), AT_REST
+            ends, ending = ends | (small & _nears_zero(residual, old.residual, length)), AT_REST
         status = jnp.where(ends, ending, report.status)
         if self.takes_newtons:
             assert round.goal_end is not None
@@ -139,17 +142,17 @@ class Wrapped:
             )
         return new, report._replace(status=status)
 
-    def _measure(self, state: State, seen: Evaluation) -> tuple[jax.Array, Motion]:
+    def _measure(self, state: State, seen: Evaluation) -> tuple[jax.Array, StepLength]:
         slope, eps = seen.grads, trees.epsilon(state.trial)
         proximal, stepsize = _proximal_step(state.method_state), stepsize_of(state.method_state)
         if proximal is not None:
             slope = trees.combine((1, slope), (1, proximal.subgradient))
         estimate, *sizes = norms(slope, Difference(state.trial, state.accepted), state.trial)
-        motion, first = Motion(sizes[0], sizes[1], eps), seen.number == 0
+        length, first = StepLength(sizes[0], sizes[1], eps), seen.number == 0
         if proximal is None or stepsize is None:
-            return estimate, motion
-        floor = stationarity.rounding_floor(motion.params_norm, stepsize, eps)
-        return jnp.where(first, state.first_residual, jnp.maximum(estimate, floor)), motion
+            return estimate, length
+        floor = stationarity.rounding_floor(length.params_norm, stepsize, eps)
+        return jnp.where(first, state.first_residual, jnp.maximum(estimate, floor)), length
 
 
 def _same_zeros(*points: Tree) -> jax.Array:
@@ -157,8 +160,8 @@ def _same_zeros(*points: Tree) -> jax.Array:
     return jnp.all(zeros == zeros[:1])
 
 
-def _nears_zero(residual: jax.Array, before: jax.Array, motion: Motion) -> jax.Array:
+def _nears_zero(residual: jax.Array, before: jax.Array, length: StepLength) -> jax.Array:
     """At the rate that the residual just changed, whether its zero is within τ."""
-    reach = digits(motion.eps) * jnp.maximum(motion.params_norm, 1)
-    near = residual * motion.distance <= jnp.abs(residual - before) * reach
-    return near & ((motion.distance > 0) | (residual == 0))
+    reach = relative_tolerance(length.eps) * jnp.maximum(length.params_norm, 1)
+    near = residual * length.distance <= jnp.abs(residual - before) * reach
+    return near & ((length.distance > 0) | (residual == 0))
