@@ -18,7 +18,7 @@ from optax_adgd._training.diagnosis import diagnose
 from optax_adgd._training.linen import apply_gradients
 from optax_adgd._training.sweep import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Solution",

@@ -23,7 +23,44 @@ SOLVES = {
     "adgd": lambda: (loss, start(), {"method": oa.adgd()}),
     "box": lambda: (loss, start(), {"prox": oa.prox.box(0.0, 1.0)}),
     "l1": lambda: (loss, start(), {"prox": oa.prox.l1(0.1)}),
+    "squares": lambda: (oa.squares(decay), jnp.array([1.0, 0.2, 0.5]), {"history": 4}),
 }
+MATRIX = [[0.0, 2.0, 0.0], [1.0, 0.0, 3.0]]
+
+
+def decay(p):
+    times = jnp.arange(8.0)
+    readings = jnp.array([5.1, 2.9, 1.9, 1.1, 0.6, 0.5, 0.2, 0.2])
+    return p[0] * jnp.exp(-p[1] * times) + p[2] - readings
+
+
+def _fit():
+    """Its background ends on a bound, which only the solution knows."""
+    box = oa.prox.box([0, 0, 0.3], None)
+    sol = oa.minimize(oa.squares(decay), jnp.array([4.0, 0.4, 0.5]), prox=box)
+    return {"solution": sol, "uncertainty": oa.uncertainty(oa.squares(decay), sol)}
+
+
+def _long_run():
+    """Far enough for ``adapt`` to have settled, and to have counts in its state."""
+    optimizer = oa.adapt()
+    step, run = jax.jit(noisy_step(optimizer)), (jnp.zeros(20), optimizer.init(jnp.zeros(20)))
+    for count in range(300):
+        run = step(run, count)
+    return {"run": run, "later_params": step(step(run, 300), 301)[0]}
+
+
+def noisy_step(optimizer):
+    """The seventh batch is not finite."""
+
+    def step(run, count):
+        noise = jnp.sin(jnp.arange(1.0, 21.0) * count)
+        updates, state = optimizer.update(
+            jnp.where(count == 6, jnp.nan, run[0] - 1 + noise), *run[::-1]
+        )
+        return run[0] + updates, state
+
+    return step
 
 
 def _run(name):
@@ -44,6 +81,9 @@ if __name__ == "__main__":
     stored |= {f"solution_{name}": _solve(name) for name in SOLVES}
     stored["batch"] = oa.minimize_batch(rosenbrock, jnp.zeros((3, 2)), max_steps=2)
     stored["sweep"] = oa.sweep(jax.random.uniform, 3)
+    stored["fit"], stored["sparse"] = _fit(), oa.sparse(jnp.array(MATRIX))
+    stored["failure"] = oa.minimize(lambda p: jax.nn.softplus(-p["weight"]), {"weight": 1.0})
+    stored["adapt_long_run"] = _long_run()
     for name, content in stored.items():
         with (Path(sys.argv[1]) / f"{name}.pickle").open("xb") as file:
             pickle.dump(content, file)

@@ -18,10 +18,10 @@ from flax import serialization
 import optax_adgd as oa
 from tests.library.catalogue import FACTORIES, build, descending, loss, start
 from tests.library.helpers import assert_close, assert_identical, make_step, rosenbrock
-from tests.library.released import SOLVES
+from tests.library.released import MATRIX, SOLVES, decay, noisy_step
 
 SAVED = Path(__file__).parent / "saved_states"
-NEWEST = SAVED / "0.2"
+NEWEST = SAVED / "0.3"
 
 
 def saved(kind):
@@ -130,12 +130,45 @@ def test_a_released_pickle_of_a_solution_restarts(name, path):
     assert_close(resumed.params, oa.minimize(fun, x0, **options).params, 1e-3)
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_released_pickles_of_a_batch_and_a_sweep_open(release):
     batch = unpickled(SAVED / release / "batch.pickle")
     assert_close(oa.minimize_batch(rosenbrock, batch).params, 1, 1e-3)
     stored = unpickled(SAVED / release / "sweep.pickle")
     assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
+
+
+def test_the_newest_saved_states_are_this_versions():
+    assert max(SAVED.iterdir()) == NEWEST == SAVED / oa.__version__.rpartition(".")[0]
+
+
+def test_a_released_pickle_of_a_fit_keeps_its_errors_and_its_active_bound():
+    stored = unpickled(SAVED / "0.3" / "fit.pickle")
+    again = oa.uncertainty(oa.squares(decay), stored["solution"])
+    assert again.on_bound.tolist() == stored["uncertainty"].on_bound.tolist() == [0, 0, 1]
+    assert_close(again.errors[:2], stored["uncertainty"].errors[:2], 1e-4)
+    assert "on a bound" in repr(stored["uncertainty"])
+
+
+def test_a_released_pickle_of_a_failure_still_names_the_parameter():
+    assert (
+        "plateau lies along: params['weight']"
+        in unpickled(SAVED / "0.3" / "failure.pickle").message
+    )
+
+
+def test_a_released_pickle_of_a_sparse_matrix_multiplies_from_both_sides():
+    matrix = unpickled(SAVED / "0.3" / "sparse.pickle")
+    assert (matrix @ jnp.eye(3)).tolist() == (jnp.eye(2) @ matrix).tolist() == MATRIX
+
+
+def test_a_released_pickle_of_a_settled_adapt_keeps_its_counts():
+    stored, step = (
+        unpickled(SAVED / "0.3" / "adapt_long_run.pickle"),
+        jax.jit(noisy_step(oa.adapt())),
+    )
+    assert_close(step(step(stored["run"], 300), 301)[0], stored["later_params"], 1e-4)
+    assert "skipped" in oa.diagnose(stored["run"][1])
 
 
 if __name__ == "__main__":
