@@ -225,7 +225,7 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """``left @ right``, at full precision on any device.
 
     A short one is written as a sum, which fuses with its neighbours. Without that, a small
-    solve takes 1.3 times as long.
+    solve takes up to 1.1 times as long.
     """
     if max(*left.shape, *right.shape) > _LONGEST_FUSED:
         return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

@@ -62,7 +62,7 @@ def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[ja
 def together(tree: T, dtype: Any) -> T:
     """The same tree, with its scalars of ``dtype`` and its flags computed at once.
 
-    Without it, a small solve takes 1.4 times as long, and a batch of fits 1.2 times.
+    Without it, a small solve or a batch of fits takes 1.3 times as long.
     """
     treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
