@@ -12,15 +12,15 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics import branches, norms, scalars, transposes
+from optax_adgd._numerics import branches, reductions, scalars, transposes
 
 _same = lambda tree, *_: tree
 
 TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     scalars.together: _same,
     scalars.packing: lambda _: (_same, _same),
-    norms.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
-    norms.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
+    reductions.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
+    reductions.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
     transposes.folded: _same,
     branches.after: lambda _, flag: flag,
     branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),

@@ -15,7 +15,7 @@ from experiments.benchmarks import batched, classic, families
 from experiments.benchmarks.timing import compiled, raced
 from experiments.benchmarks.twins import TWINS, replaced
 from experiments.results import Result, Table
-from optax_adgd._numerics import branches, norms, scalars, transposes
+from optax_adgd._numerics import branches, reductions, scalars, transposes
 
 Workload = tuple[Callable[..., Any], tuple[Any, ...]]  # its function also counts the evaluations
 
@@ -80,8 +80,8 @@ _FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED, _TRAINING = _WORKLOADS
 _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
-    norms.sum_each: [_FEW, _BATCH, _MANY],
-    norms.product: [_FEW, _BATCH, _CHECKED],
+    reductions.sum_each: [_FEW, _BATCH, _MANY],
+    reductions.product: [_FEW, _BATCH, _CHECKED],
     transposes.folded: [_TRANSPOSED],
     branches.after: [_TRAINING],
     branches.when: [_CHECKED],

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.model import Pair
 from optax_adgd._curvature.secant import Secant
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import products, size_terms
+from optax_adgd._numerics.reductions import products, size_terms
 from optax_adgd._numerics.scalars import together
 from optax_adgd._numerics.trees import Tree
 

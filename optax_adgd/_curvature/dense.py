@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import product, sum_each
+from optax_adgd._numerics.reductions import product, sum_each
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import products, sums, total, unit
+from optax_adgd._numerics.norms import unit
+from optax_adgd._numerics.reductions import products, sums, total
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide

@@ -16,7 +16,8 @@ from optax_adgd._curvature.secant import Point, Secant
 from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import Difference, inner, norms, unit
+from optax_adgd._numerics.norms import Difference, norms, unit
+from optax_adgd._numerics.reductions import inner
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide

@@ -13,7 +13,8 @@ from optax_adgd._methods import direction, probe, same_batch, slope
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._methods.same_batch import WARMUP
 from optax_adgd._numerics import branches, trees
-from optax_adgd._numerics.norms import count_entries, inner, norms, size_terms, sums, unit
+from optax_adgd._numerics.norms import norms, unit
+from optax_adgd._numerics.reductions import count_entries, inner, size_terms, sums
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide

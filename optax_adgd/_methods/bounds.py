@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics.norms import largest
+from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.trees import Tree
 
 

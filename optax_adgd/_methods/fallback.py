@@ -68,13 +68,13 @@ def if_noisy(
     taken = jnp.where(jnp.where(falls_back, ~secant.finite | dog.restarts, pauses), 0, taken)
     moves_on = ~active & (secant.finite | (old.points == 0))
     known = known._replace(phase=dog.phase, restarts=known.restarts + jnp.int32(dog.restarts))
-    lam, theta, known, moves_on, may_retreat, taken = together(
-        (lam, theta, known, moves_on, ~active | dog.restarts, taken), lam.dtype
+    lam, theta, known, moves_on, stays, taken = together(
+        (lam, theta, known, moves_on, active & ~dog.restarts, taken), lam.dtype
     )
     anchor = trees.where(moves_on, params, old.prev_params)
     new = new._replace(prev_params=anchor, stepsize=lam, theta=theta, noisy_steps=known.packed)
     retreat = stepsize.retreat(new, params)
-    return new, taken, trees.where(may_retreat, retreat, trees.zeros(retreat))
+    return new, taken, trees.zero_if(stays, retreat)
 
 
 def _listen(old: AdGDState, new: AdGDState, secant: Secant) -> tuple[Noise, jax.Array]:

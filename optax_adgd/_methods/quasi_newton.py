@@ -19,7 +19,7 @@ from optax_adgd._curvature.secant import Point, Secant
 from optax_adgd._curvature.stepsize import AdGDState
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import products, size_terms, sums
+from optax_adgd._numerics.reductions import products, size_terms, sums
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide

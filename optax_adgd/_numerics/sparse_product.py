@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from optax_adgd._numerics.norms import varying_axes
 from optax_adgd._numerics.pieces import Pieces, multiply
+from optax_adgd._numerics.reductions import varying_axes
 
 _product = Primitive("sparse_product")
 

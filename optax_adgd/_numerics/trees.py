@@ -8,30 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from optax_adgd._numerics.leaves import leafwise
+
 Tree = Any
 AxisName = Hashable | tuple[Hashable, ...] | None
 
 
+def dtype_of(leaf: Any) -> np.dtype:
+    """``jnp.result_type``, which is slow enough to show in the trace of a model."""
+    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+
+
 def wide_dtype(leaf: Any) -> np.dtype:
     """The dtype in which to compute with ``leaf``: its own, but at least 32 bits."""
-    dtype = jnp.result_type(leaf)
+    dtype = dtype_of(leaf)
     wide_enough = jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4
     return dtype if wide_enough else np.dtype(np.float32)
 
 
+def _as_array(leaf: Any, dtype: np.dtype) -> jax.Array:
+    """``jnp.asarray``, likewise."""
+    is_one = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+    return leaf if is_one else jnp.asarray(leaf, dtype)
+
+
 def widen(leaf: Any) -> jax.Array:
-    return jnp.asarray(leaf, wide_dtype(leaf))
+    return _as_array(leaf, wide_dtype(leaf))
 
 
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype of norms and stepsizes: float64 if any leaf is that precise."""
-    double = any(jnp.finfo(wide_dtype(leaf)).bits == 64 for leaf in jax.tree.leaves(tree))
-    return np.dtype(np.float64 if double else np.float32)
+    dtypes = set(map(wide_dtype, jax.tree.leaves(tree)))
+    return np.dtype(np.float64 if any(jnp.finfo(d).bits == 64 for d in dtypes) else np.float32)
 
 
 def epsilon(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
-    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
+    dtypes = {dtype_of(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)}
     inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     return max(float(jnp.finfo(dtype).eps) for dtype in inexact or [np.dtype(np.float32)])
 
@@ -51,7 +64,7 @@ def layout(tree: Tree) -> tuple[Any, list[tuple[int, ...]]]:
 
 def zeros(tree: Tree, wide: bool = False) -> Tree:
     """Zeros in buffers of their own, never weakly typed."""
-    dtype = wide_dtype if wide else jnp.result_type
+    dtype = wide_dtype if wide else dtype_of
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, dtype(leaf)), tree)
 
 
@@ -76,7 +89,7 @@ def beside(params: Tree, array: Any) -> Any:
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, like)
+    return jax.tree.map(lambda a, b: _as_array(a, dtype_of(b)), tree, like)
 
 
 def as_stored(tree: Tree) -> Tree:
@@ -100,27 +113,35 @@ def as_stored(tree: Tree) -> Tree:
     return jax.tree.map(leaf, tree)
 
 
+@leafwise
 def where(condition: jax.Array | bool, new: Tree, old: Tree) -> Tree:
     """``new`` or ``old``, in the dtypes of ``old``."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), cast_like(new, old), old)
+    return jnp.where(condition, cast_like(new, old), old)
+
+
+@leafwise
+def zero_if(condition: jax.Array | bool, tree: Tree) -> Tree:
+    return jnp.where(condition, zeros(tree), tree)
 
 
 def combine(*terms: tuple[Any, Tree]) -> Tree:
     """The sum of ``coefficient * tree`` over the terms, in at least 32 bits."""
+    coefficients = [None if isinstance(c, int) and c == 1 else c for c, _ in terms]
+    return _combine(coefficients, *(tree for _, tree in terms))
 
-    def leaf_sum(*leaves: Any) -> jax.Array:
-        dtype = wide_dtype(leaves[0])
-        products = [
-            _coefficient(coefficient, dtype) * jnp.asarray(leaf, dtype)
-            for (coefficient, _), leaf in zip(terms, leaves, strict=True)
-        ]
-        return sum(products[1:], products[0])
 
-    return jax.tree.map(leaf_sum, *(tree for _, tree in terms))
+@leafwise
+def _combine(coefficients: list[Any], *leaves: Any) -> jax.Array:
+    dtype = wide_dtype(leaves[0])
+    products = [
+        _as_array(leaf, dtype) if c is None else _coefficient(c, dtype) * _as_array(leaf, dtype)
+        for c, leaf in zip(coefficients, leaves, strict=True)
+    ]
+    return sum(products[1:], products[0])
 
 
 def subtract(left: Tree, right: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: widen(a) - jnp.asarray(b, wide_dtype(a)), left, right)
+    return jax.tree.map(lambda a, b: widen(a) - _as_array(b, wide_dtype(a)), left, right)
 
 
 def absolute(tree: Tree) -> Tree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import products
+from optax_adgd._numerics.reductions import products
 from optax_adgd._numerics.trees import Tree
 
 

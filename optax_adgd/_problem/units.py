@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import largest, products, size_terms, sums
+from optax_adgd._numerics.reductions import largest, products, size_terms, sums
 from optax_adgd._numerics.scalars import exponent, power_of_two
 from optax_adgd._numerics.trees import Tree
 

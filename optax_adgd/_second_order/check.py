@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import largest_of_each, products, sums
+from optax_adgd._numerics.reductions import largest_of_each, products, sums
 from optax_adgd._numerics.scalars import first_match, representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status

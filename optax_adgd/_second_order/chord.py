@@ -14,7 +14,7 @@ from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.operators import apply_prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
-from optax_adgd._numerics.norms import inner, largest, product
+from optax_adgd._numerics.reductions import inner, largest, product
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._second_order import face

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics.norms import norms, product
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.reductions import product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._second_order.accuracy import Rounding
 

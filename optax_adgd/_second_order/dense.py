@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.lax import linalg
 
 from optax_adgd._numerics.branches import when, while_loop
-from optax_adgd._numerics.norms import product
+from optax_adgd._numerics.reductions import product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._second_order.accuracy import SINGLE_EPS, Rounding
 from optax_adgd._second_order.curvature import (

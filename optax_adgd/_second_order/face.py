@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import inner, norms, product
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.reductions import inner, product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import largest
+from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
-from optax_adgd._numerics.norms import inner, largest, products, sums
+from optax_adgd._numerics.reductions import inner, largest, products, sums
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import Rounding

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
-from optax_adgd._numerics.norms import inner, largest
+from optax_adgd._numerics.reductions import inner, largest
 from optax_adgd._numerics.scalars import first_match
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.local import Local

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import when
-from optax_adgd._numerics.norms import inner, size_terms, sums
+from optax_adgd._numerics.reductions import inner, size_terms, sums
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._methods.bounds import Bounds
-from optax_adgd._numerics.norms import product
+from optax_adgd._numerics.reductions import product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._second_order.dense import Inverse, inverse_of
 

@@ -12,7 +12,8 @@ from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import norms, product, sum_each
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.reductions import product, sum_each
 from optax_adgd._numerics.scalars import first_match, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts

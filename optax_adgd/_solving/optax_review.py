@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.branches import when
-from optax_adgd._numerics.norms import largest
+from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import ALWAYS_DENSE

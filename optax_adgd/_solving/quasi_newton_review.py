@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optax_adgd._methods import quasi_newton
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import largest
+from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import AT_REST, RUNNING
 from optax_adgd._second_order import dense, krylov

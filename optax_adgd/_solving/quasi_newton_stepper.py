@@ -11,7 +11,8 @@ from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState, Setting
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.norms import inner, norms
+from optax_adgd._numerics.norms import norms
+from optax_adgd._numerics.reductions import inner
 from optax_adgd._numerics.scalars import first_match, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optax_adgd._methods import box
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import when, while_loop
-from optax_adgd._numerics.norms import varying_axes
+from optax_adgd._numerics.reductions import varying_axes
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem

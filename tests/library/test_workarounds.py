@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks.twins import TWINS
-from optax_adgd._numerics import branches, norms, scalars, transposes, trees
+from optax_adgd._numerics import branches, norms, reductions, scalars, transposes, trees
 from tests.library.helpers import assert_identical
 
 INFO = np.finfo(np.float32)
@@ -60,8 +60,8 @@ def test_sum_each(call, size):
     arrays = [magnitude * shape for magnitude in MAGNITUDES]
     arrays += [np.where(np.arange(size) == size - 1, odd, shape) for odd in EXTREMES[-2:]]
     for many in (False, True):
-        found = call(lambda arrays, many=many: norms.sum_each(arrays, many), arrays)
-        np.testing.assert_allclose(found, TWINS[norms.sum_each](arrays), rtol=2e-5)
+        found = call(lambda arrays, many=many: reductions.sum_each(arrays, many), arrays)
+        np.testing.assert_allclose(found, TWINS[reductions.sum_each](arrays), rtol=2e-5)
 
 
 @each_form
@@ -71,9 +71,9 @@ def test_product(call, size):
     shapes = [(matrix, matrix[0]), (matrix[0], matrix), (matrix, matrix[:, 1:])]
     factors = [(m, np.float32(1)) for m in (*MAGNITUDES[2:], *EXTREMES[-2:])] + [(1e-25, 1e25)]
     pairs = [(a * left, b * right) for left, right in shapes for a, b in factors]
-    found = call(lambda pairs: [norms.product(*pair) for pair in pairs], pairs)
+    found = call(lambda pairs: [reductions.product(*pair) for pair in pairs], pairs)
     for result, pair in zip(found, pairs, strict=True):
-        np.testing.assert_allclose(result, TWINS[norms.product](*pair), rtol=2e-6)
+        np.testing.assert_allclose(result, TWINS[reductions.product](*pair), rtol=2e-6)
 
 
 @each_form

@@ -1,0 +1,62 @@
+"""Keeping the time to trace and compile low for a model with hundreds of leaves."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Row = Any  # the leaves at one place in several trees, as a pytree
+
+MANY = 16  # leaves, from which on their number decides the time to compile
+_JOINED_SHARE = 1 / 32  # of a tree's entries: the most that ``joined`` copies
+
+
+def leafwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Maps ``function(shared, *leaves)`` over trees, and traces it once for each shape."""
+    traced_once = jax.jit(function)
+
+    @functools.wraps(function)
+    def on_trees(shared: Any, *trees: Any) -> Any:
+        return jax.tree.map(functools.partial(traced_once, shared), *trees)
+
+    return on_trees
+
+
+def rows_of(*trees: Any) -> list[Row]:
+    return list(zip(*map(jax.tree.leaves, trees), strict=True))
+
+
+def joined(rows: Sequence[Row]) -> list[Row]:
+    """The same entries in fewer rows, for a sum: the many small leaves become a few vectors.
+
+    Two thirds of a network's leaves are biases and scales, which hold a hundredth of its entries.
+    Leaves on a mesh stay as they are, since joining them would gather them.
+    """
+    if len(rows) < MANY:
+        return list(rows)
+    types = [[jax.typeof(leaf) for leaf in jax.tree.leaves(row)] for row in rows]
+    sizes = [row[0].size for row in types]
+    room = _JOINED_SHARE * sum(sizes)
+    small: dict[Hashable, list[int]] = {}
+    for index in sorted(range(len(rows)), key=sizes.__getitem__):
+        room -= sizes[index]
+        if room >= 0 and all(leaf.sharding.mesh.empty for leaf in types[index]):
+            small.setdefault(tuple(leaf.dtype for leaf in types[index]), []).append(index)
+    # Blocks of one length compile once. A single long concatenation takes most of a second.
+    blocks = [
+        alike[end - MANY : end]
+        for alike in small.values()
+        for end in range(MANY, len(alike) + 1, MANY)
+    ]
+    taken = {index for block in blocks for index in block}
+    vectors = [_join([rows[index] for index in block]) for block in blocks]
+    return [row for index, row in enumerate(rows) if index not in taken] + vectors
+
+
+@jax.jit
+def _join(rows: list[Row]) -> Row:
+    vector = lambda leaf: leaf if np.ndim(leaf) == 1 else jnp.ravel(leaf)
+    return jax.tree.map(lambda *leaves: jax.lax.concatenate(list(map(vector, leaves)), 0), *rows)

@@ -1,0 +1,197 @@
+"""Sums and maxima over all the entries of pytrees, in few passes over memory."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.leaves import MANY, Row, joined, rows_of
+from optax_adgd._numerics.scalars import sum_jointly
+from optax_adgd._numerics.trees import AxisName, Tree
+
+# Below this many elements, launching a kernel costs more than its pass over memory.
+_SMALL = 4096
+_TINY = 128  # below this many, a second kernel costs more than vectorising a sum gains
+_SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
+_LONGEST_FUSED = 16  # side of a matrix
+_FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
+
+Terms = Callable[[Any, Row], Sequence[jax.Array]]
+
+
+def sum_each(arrays: Sequence[jax.Array], one_of_many: bool = False) -> jax.Array:
+    """The sums of arrays of one shape, in a way that XLA fuses with what computes them.
+
+    With plain sums, a solve takes 1.2 times as long at 10 parameters.
+    For ``one_of_many`` leaves, fewer kernels to compile count for more than their speed.
+    """
+    if arrays[0].size <= _SHORT:
+        return jnp.stack(arrays).sum(range(1, arrays[0].ndim + 1))
+    return jnp.stack(_sum_apart(arrays, _SMALL if one_of_many else _TINY))
+
+
+def _sum_apart(arrays: Sequence[jax.Array], shortest_folded: int) -> Sequence[jax.Array]:
+    first = arrays[0]
+    if len(arrays) == 1 or first.size <= _SHORT or not jax.typeof(first).sharding.mesh.empty:
+        return [array.sum() for array in arrays]
+    if first.size > shortest_folded:
+        return _folded([array.ravel() for array in arrays])
+    return sum_jointly(arrays, range(first.ndim))
+
+
+def _folded(vectors: list[jax.Array]) -> Sequence[jax.Array]:
+    """Adds a few slices first: one vectorised pass, six times as fast as separate sums."""
+    size = len(vectors[0])
+    folds = next((folds for folds in _FOLDS if size % folds == 0), _FOLDS[0])
+    even = size - size % folds
+    parts = sum_jointly([vector[:even].reshape(folds, -1) for vector in vectors], [0])
+    found = sum_jointly(parts, [0]) if parts[0].size <= _SMALL else [part.sum() for part in parts]
+    if even == size:
+        return found
+    rest = sum_each([vector[even:] for vector in vectors])
+    return [most + last for most, last in zip(found, rest, strict=True)]
+
+
+def sum_rows(
+    terms: Terms, shared: Any, rows: Sequence[Row], dtype: Any, axis_name: AxisName
+) -> jax.Array:
+    """The sum over all rows of each real array in ``terms(shared, row)``, as a vector.
+
+    ``terms`` is traced once for each shape of row, so it should not be made anew for each call.
+    """
+    if len(rows) < MANY:
+        cast = lambda row: [term.astype(dtype) for term in terms(shared, row)]
+        return total([sum_each(cast(row), len(rows) > 1) for row in rows], axis_name)
+    split_alike: dict[Hashable, list[list[jax.Array]]] = {}
+    for row in rows:
+        found = _row_sums(terms, dtype, shared, row)
+        split_alike.setdefault(varying_axes(found[0]), []).append(found)
+    return total(list(map(add_many, split_alike.values())), axis_name)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _row_sums(terms: Terms, dtype: Any, shared: Any, row: Row) -> list[jax.Array]:
+    arrays = [term.astype(dtype) for term in terms(shared, row)]
+    return [found[None] for found in _sum_apart(arrays, _SMALL)]
+
+
+def add_many(parts: list[list[jax.Array]]) -> jax.Array:
+    """The sums of the columns of a table of numbers, each of which has the shape ``(1,)``.
+
+    XLA would copy a chain of additions into every kernel that reads its result. Without the
+    sort, newer versions take a loop around the sums for a small one, and compile it as a whole.
+    """
+    columns = [jax.lax.concatenate(column, 0) for column in zip(*parts, strict=True)]
+    return jnp.sort(jnp.stack(columns), axis=1, stable=False).sum(1)
+
+
+def total(parts: list[jax.Array], axis_name: AxisName) -> jax.Array:
+    """Adds the partial sums of a tree's leaves, over the devices of ``axis_name`` too."""
+    if axis_name is None:
+        return functools.reduce(jnp.add, parts)
+    for axis in axes_of(axis_name):
+        index = jax.lax.axis_index(axis)
+        if axis in varying_axes(index):  # JAX tracks which leaves are split
+            parts = [
+                part if axis in varying_axes(part) else jnp.where(index == 0, part, 0)
+                for part in parts  # a replicated leaf counts once
+            ]
+    return jax.lax.psum(functools.reduce(jnp.add, parts), axis_name)
+
+
+def axes_of(axis_name: AxisName) -> tuple[Hashable, ...]:
+    if axis_name is None:
+        return ()
+    return axis_name if isinstance(axis_name, tuple) else (axis_name,)
+
+
+def varying_axes(array: jax.Array) -> frozenset[Hashable]:
+    """The ``shard_map`` axes along which devices hold different values of ``array``."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def sums_of(terms: Terms, shared: Any, *items: Tree, axis_name: AxisName = None) -> jax.Array:
+    """``sum_rows`` over trees of one structure. ``terms`` must work entry by entry."""
+    rows = joined(rows_of(*items)) or [(jnp.zeros(0, jnp.float32),) * len(items)]
+    return sum_rows(terms, shared, rows, trees.scalar_dtype(items[0]), axis_name)
+
+
+def sums(*terms: Tree, axis_name: AxisName = None) -> jax.Array:
+    """The sum of the entries of each of several real trees of one structure, in one pass."""
+    return sums_of(_as_they_are, None, *terms, axis_name=axis_name)
+
+
+def _as_they_are(_: None, row: Row) -> Row:
+    return row
+
+
+def inner(left: Tree, right: Tree, axis_name: AxisName = None) -> jax.Array:
+    """The real inner product. It can overflow where its value does."""
+    return sums_of(_products, None, left, right, axis_name=axis_name)[0]
+
+
+def _products(_: None, row: Row) -> list[jax.Array]:
+    return [products(*row)]
+
+
+def count_entries(tree: Tree, axis_name: AxisName = None) -> jax.Array:
+    """Over all the devices of ``axis_name``, as a float."""
+    dtype = trees.scalar_dtype(tree)
+    split_alike: dict[Hashable, list[jax.Array]] = {}
+    for leaf in jax.tree.leaves(tree):
+        split_alike.setdefault(varying_axes(leaf), []).append(leaf)
+    # An empty sum is 0, and varies over the devices as its leaf does.
+    counts = [
+        leaves[0].real[None][:0].sum(dtype=dtype) + float(trees.size(leaves))
+        for leaves in split_alike.values()
+    ]
+    return total(counts or [jnp.zeros((), dtype)], axis_name)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``left @ right``, at full precision on any device.
+
+    A short one is written as a sum, which fuses with its neighbours. Without that, a small
+    solve takes up to 1.1 times as long.
+    """
+    if max(*left.shape, *right.shape) > _LONGEST_FUSED:
+        return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    if right.ndim == 1:
+        return (left * right[None]).sum(1)
+    return (left[..., None] * jax.lax.expand_dims(right, range(left.ndim - 1))).sum(-2)
+
+
+def products(left: Tree, right: Tree) -> Tree:
+    """The terms of the real inner product, in at least 32 bits."""
+
+    def leaf(a: Any, b: Any) -> jax.Array:
+        a, b = trees.widen(a), jnp.asarray(b, trees.wide_dtype(a))
+        return (jnp.conj(a) * b).real if jnp.iscomplexobj(a) else a * b
+
+    return jax.tree.map(leaf, left, right)
+
+
+def size_terms(tree: Tree) -> Tree:
+    """The terms of ``Σ |x_i| / √n``: the 2-norm for even entries, but it has no squares.
+
+    So where any norm will do, this one needs no guard against overflow and no root.
+    """
+    return trees.combine((max(trees.size(tree), 1) ** -0.5, trees.absolute(tree)))
+
+
+def largest(tree: Tree) -> jax.Array:
+    """The largest entry of a tree that has no negative one."""
+    dtype = trees.scalar_dtype(tree)
+    peaks = [leaf.max(initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def largest_of_each(*items: Tree) -> jax.Array:
+    """``largest`` of several trees of one structure, in one pass."""
+    dtype = trees.scalar_dtype(items[0])
+    rows = zip(*map(jax.tree.leaves, items), strict=True)
+    peaks = [jnp.stack(row).max(range(1, row[0].ndim + 1), initial=0) for row in rows]
+    return functools.reduce(jnp.maximum, [peak.astype(dtype) for peak in peaks])
