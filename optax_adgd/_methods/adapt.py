@@ -13,8 +13,8 @@ from optax_adgd._methods import direction, probe, same_batch, slope
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._methods.same_batch import WARMUP
 from optax_adgd._numerics import branches, trees
-from optax_adgd._numerics.norms import norms, unit
-from optax_adgd._numerics.reductions import count_entries, inner, size_terms, sums
+from optax_adgd._numerics.norms import Direction, component, norms
+from optax_adgd._numerics.reductions import count_entries, size_of
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
@@ -47,7 +47,7 @@ class _Sizes(NamedTuple):
     """Root mean squares."""
 
     update: jax.Array  # of u
-    params: jax.Array  # or that of a unit vector, at 0; it is measured only with the slopes
+    params: jax.Array  # or that of a unit vector, at 0
 
 
 class Adapt(Method):
@@ -82,9 +82,13 @@ class Adapt(Method):
             direction.check(self.base)
         seen, zero = tally.unpack(state.measured_at), jnp.zeros_like(state.stepsize)
         due = (seen.overshoots < slope.SEARCH) | state.refresh_due
-        finite, update, base, slopes = self._direction(grads, state.base, wide, due, extra)
+        size = size_of(grads, self.axis_name)
+        finite = jnp.isfinite(size)
+        uphill = Direction(grads, jnp.where(finite, size, 0))
+        behind, update, base = self._direction(uphill, finite, state.base, wide, due, extra)
+        sizes, ahead = self._sizes_and_slope(update, wide, uphill)
+        slopes = slope.Slopes(behind, jnp.where(due, jnp.nan_to_num(ahead), 0))
         multiplier = same_batch.multiplier_at(self.multiplier, state.count, zero)
-        sizes = self._sizes(update, wide, due)
 
         # Following every overshoot would be short-sighted: it stops the noise, and the learning.
         floor = cast(self.alpha, zero) * (1 if callable(self.multiplier) else _UNSCHEDULED)
@@ -114,34 +118,39 @@ class Adapt(Method):
         return trees.cast_like(trees.combine(*terms), params), new
 
     def _direction(
-        self, grads: Tree, state: Any, params: Tree, due: jax.Array, extra: dict[str, Any]
-    ) -> tuple[jax.Array, Tree, Any, slope.Slopes]:
-        """Whether the gradient is finite, the base's update and state, and the slopes if due."""
-        size = sums(size_terms(grads), axis_name=self.axis_name)[0]
-        finite, zeros = jnp.isfinite(size), trees.zeros(grads, wide=True)
+        self,
+        uphill: Direction,
+        finite: jax.Array,
+        state: Any,
+        params: Tree,
+        due: jax.Array,
+        extra: dict[str, Any],
+    ) -> tuple[jax.Array, Tree, Any]:
+        """The slope along the base's momentum if it is due, and the base's update and state."""
 
+        @jax.jit  # so that it is traced once
         def base_update(grads: Tree, params: Tree) -> tuple[Tree, Any]:
             with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it
                 base = optax.with_extra_args_support(self.base)
                 return base.update(grads, state, params, **extra)
 
-        def slope_along(vector: Callable[[], Tree]) -> jax.Array:
-            gradient = lambda: unit(grads, jnp.where(finite, size, 0))  # or products underflow
-            measure = lambda: jnp.nan_to_num(inner(gradient(), vector(), self.axis_name))
-            return branches.if_any(due, measure, jnp.zeros_like(size))
+        def slope_behind() -> jax.Array:
+            # With parameters of 0, weight decay does not pass for momentum.
+            momentum, _ = base_update(trees.zeros(grads), trees.zeros(params))
+            return jnp.nan_to_num(component(momentum, uphill, self.axis_name))
 
-        # With parameters of 0, weight decay does not pass for momentum.
-        behind = slope_along(lambda: base_update(trees.zeros(zeros), trees.zeros(params))[0])
+        grads = jax.tree.map(trees.widen, uphill.tree)
+        behind = branches.if_any(due, slope_behind, jnp.zeros_like(uphill.norm))
         # To the base, a batch that is not finite is one with no gradient.
-        update, new = base_update(trees.where(branches.after(behind, finite), grads, zeros), params)
-        return finite, update, new, slope.Slopes(behind, slope_along(lambda: update))
+        return behind, *base_update(trees.zero_if(branches.after(behind, ~finite), grads), params)
 
-    def _sizes(self, update: Tree, params: Tree, due: jax.Array) -> _Sizes:
-        norm = lambda tree: jnp.nan_to_num(norms(tree, axis_name=self.axis_name)[0], posinf=0)
+    def _sizes_and_slope(
+        self, update: Tree, params: Tree, uphill: Direction
+    ) -> tuple[_Sizes, jax.Array]:
+        measured = norms(update, params, along=uphill, axis_name=self.axis_name)
+        length, size = jnp.nan_to_num(measured[:2], posinf=0)
         root = jnp.sqrt(jnp.maximum(count_entries(update, self.axis_name), 1))
-        length = norm(update)
-        size = branches.if_any(due, lambda: norm(params), jnp.zeros_like(length))
-        return _Sizes(length / root, jnp.where(size > 0, size, 1) / root)
+        return _Sizes(length / root, jnp.where(size > 0, size, 1) / root), measured[2]
 
     def _by_slope(self, state: AdaptState, move: slope.Move, sizes: _Sizes) -> AdaptState:
         """The rule without curvature. ``docs/minibatches.md`` states it in words."""

@@ -13,8 +13,8 @@ from optax_adgd._curvature.safeguards import Past, Safeguards
 from optax_adgd._curvature.secant import Secant
 from optax_adgd._methods import same_batch
 from optax_adgd._methods.base import Method, check_number, check_positive, static
-from optax_adgd._numerics import trees
-from optax_adgd._numerics.norms import norms, unit
+from optax_adgd._numerics import branches, trees
+from optax_adgd._numerics.norms import Difference, norms, unit
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Measurement, Scalar, divide
@@ -96,7 +96,7 @@ class AdSGD(Method):
         due = same_batch.is_due(count, self.refresh_every)
         return trees.cast_like(step, params), state._replace(
             count=count,
-            prev_params=trees.where(due, params, state.prev_params),
+            prev_params=trees.where(branches.after(lam, due), params, state.prev_params),
             velocity=None if self.momentum is None else direction,
             stepsize=lam,
             theta=theta,
@@ -106,19 +106,21 @@ class AdSGD(Method):
     def _measure(self, batch: same_batch.Batch, state: AdSGDState, params: Tree) -> Secant:
         def measure() -> Secant:
             # Before the first step there is no previous point, so Δx = 0.
-            prev_params = trees.where(state.count > 0, state.prev_params, params)
+            other = trees.where(state.count > 0, state.prev_params, params)
             if self.min_distance is not None:
-                prev_params = self._extended(params, prev_params)
-            return batch.secant(params, prev_params, self.axis_name)
+                other = self._extended(other, params, state)
+            return batch.secant(params, other, self.axis_name)
 
         unmeasured = same_batch.unmeasured(state.stepsize.dtype)
         return batch.if_refreshing(state.refresh_due, self.refresh_every, measure, unmeasured)
 
-    def _extended(self, params: Tree, prev_params: Tree) -> Tree:
-        back = trees.subtract(prev_params, params)
-        distance, size = norms(back, params, axis_name=self.axis_name)
+    def _extended(self, other: Tree, params: Tree, state: AdSGDState) -> Tree:
+        """``other``, moved away from ``params`` until it is ``min_distance * ‖x‖`` from them."""
+        last_step = Difference(state.prev_params, params)
+        distance, size = norms(last_step, params, axis_name=self.axis_name)
+        distance = jnp.where(state.count > 0, distance, 0)
         missing = jnp.maximum(cast(self.min_distance, size) * size - distance, 0)
-        farther = trees.combine((1, prev_params), (missing, unit(back, distance)))
+        farther = trees.combine((1, other), (missing, unit(last_step.evaluated(), distance)))
         return trees.cast_like(farther, params)
 
     def _smoothed(self, state: AdSGDState, secant: Secant) -> tuple[AdSGDState, Secant]:

@@ -53,8 +53,9 @@ def as_matrix(path: Any, shape: tuple[int, ...]) -> MuonDimensionNumbers | None:
 def check(base: Any) -> None:
     """Tries the base on a small matrix. What that cannot show, ``diagnose`` reports later."""
     try:
-        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-            pushed, coasted = _slopes_on_a_ramp(base)
+        with jax.numpy_dtype_promotion("standard"):
+            trial = jax.jit(lambda: _slopes_on_a_ramp(base)).lower().compile()
+        pushed, coasted = map(float, trial())
     except Exception:  # it needs the real tree or extra arguments, or its numbers are traced
         return
     if pushed > 0:
@@ -63,9 +64,9 @@ def check(base: Any) -> None:
         raise ValueError(NO_MOMENTUM)
 
 
-def _slopes_on_a_ramp(base: Any) -> tuple[float, float]:
+def _slopes_on_a_ramp(base: Any) -> tuple[jax.Array, jax.Array]:
     """The sums of the update for a gradient of ones, and of the next for one of zeros."""
     ones, zeros = jnp.ones((2, 2)), jnp.zeros((2, 2))
     _, state = base.update(ones, base.init(zeros), zeros)  # a warm-up starts with no step
     pushed, state = base.update(ones, state, zeros)
-    return float(pushed.sum()), float(base.update(zeros, state, zeros)[0].sum())
+    return pushed.sum(), base.update(zeros, state, zeros)[0].sum()

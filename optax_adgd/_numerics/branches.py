@@ -43,8 +43,9 @@ def after(number: jax.Array, flag: jax.Array) -> jax.Array:
     """``flag``, not before ``number`` is known, which must not be NaN.
 
     XLA may then overwrite what ``number`` was computed from. Otherwise it copies that first.
+    It also takes a division for costly, and so does not repeat this in each kernel that reads it.
     """
-    return flag & (number == number)
+    return flag.astype(number.dtype) / (number == number).astype(number.dtype) > 0
 
 
 def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:

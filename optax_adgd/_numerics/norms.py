@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.leaves import Row, joined, leafwise, rows_of
-from optax_adgd._numerics.reductions import axes_of, inner, sum_rows, varying_axes
+from optax_adgd._numerics.reductions import axes_of, products, sum_rows, sums_of, varying_axes
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
 
@@ -29,14 +29,23 @@ class Difference(NamedTuple):
         return trees.subtract(self.left, trees.zero_if(self.ignore_right, self.right))
 
 
-def norms(*items: Tree | Difference, axis_name: AxisName = None) -> jax.Array:
-    """The 2-norms of trees of one structure, as a vector.
+class Direction(NamedTuple):
+    """``unit(tree, norm)``, likewise. Products with ``tree`` itself may leave the range."""
+
+    tree: Tree
+    norm: jax.Array
+
+
+def norms(
+    *items: Tree | Difference, along: Direction | None = None, axis_name: AxisName = None
+) -> jax.Array:
+    """The 2-norms of trees of one structure, and then the first one's ``component`` if asked for.
 
     A norm is finite exactly when its tree is; one too large to represent saturates.
     A sum of squares that leaves the safe range is taken again, scaled by a power of two.
     """
     pairs = [item if isinstance(item, Difference) else Difference(item, None) for item in items]
-    return _measure(pairs, None, axis_name)
+    return _measure(pairs, None, along, axis_name)
 
 
 def secant_norms(
@@ -46,7 +55,7 @@ def secant_norms(
 
     The last two may be 0 unless they are asked for or a difference is 0.
     """
-    return _measure([step, change], sizes_needed, axis_name)
+    return _measure([step, change], sizes_needed, None, axis_name)
 
 
 class _Pass(NamedTuple):
@@ -61,18 +70,23 @@ class _Pass(NamedTuple):
     lefts: jax.Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-@functools.partial(jax.jit, static_argnums=2, inline=True)  # or each eager call compiles the loop
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@functools.partial(jax.jit, static_argnums=3, inline=True)  # or each eager call compiles the loop
 def _measure(
-    items: list[Difference], lefts_needed: jax.Array | bool | None, axis_name: AxisName
+    items: list[Difference],
+    lefts_needed: jax.Array | bool | None,
+    along: Direction | None,
+    axis_name: AxisName,
 ) -> jax.Array:
-    """The norms of the items, followed by those of their lefts unless ``lefts_needed`` is None."""
-    dtype, rows = trees.scalar_dtype(items[0].left), _rows(items)
+    """``norms``, followed by the norms of the items' lefts unless ``lefts_needed`` is None."""
+    dtype, rows, count = trees.scalar_dtype(items[0].left), _rows(items, along), len(items)
+    reciprocal = along and _reciprocal(along.norm)
 
     def take(this: _Pass) -> _Pass:
-        sums = sum_rows(_squares, (this.ignored, this.scales), rows, dtype, axis_name)
-        scales, better = jnp.stack(this.scales), _scale(sums)
-        found, rescaled = _roots(sums, scales), jnp.any(scales != 1)
+        sums = sum_rows(_terms, (this.ignored, this.scales, reciprocal), rows, dtype, axis_name)
+        scales, better = jnp.stack(this.scales), _scale(sums[:count])
+        found = jnp.concatenate([_roots(sums[:count], scales), sums[count:]])
+        rescaled = jnp.any(scales != 1)
         again = ~rescaled & jnp.any(better != 1)
         wanted = False if lefts_needed is None else lefts_needed | rescaled
         of_lefts = this.of_lefts | (wanted & ~again)
@@ -85,10 +99,10 @@ def _measure(
             lefts=jnp.where(this.of_lefts, found, 0),
         )
 
-    ignored, zeros = [jnp.asarray(i.ignore_right) for i in items], jnp.zeros(len(items), dtype)
-    ones = [jnp.ones((), dtype)] * len(items)
+    ignored = [jnp.asarray(item.ignore_right) for item in items]
+    ones, zeros = [jnp.ones((), dtype)] * count, jnp.zeros(count + (along is not None), dtype)
     first = _Pass(jnp.array(True), jnp.array(False), ignored, ones, zeros, zeros)
-    first = _varying_with(first, (items, lefts_needed), axis_name)
+    first = _varying_with(first, (items, along), lefts_needed, axis_name)
     last = jax.lax.while_loop(lambda this: this.due, take, first)
     if lefts_needed is None:
         return last.differences
@@ -98,40 +112,54 @@ def _measure(
 @_measure.defjvp
 def _measure_jvp(axis_name: AxisName, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """``d‖v‖ = ⟨v / ‖v‖, dv⟩``, which unlike the loop can be transposed."""
-
-    def vectors(items: list[Difference], lefts_needed: Any) -> list[Tree]:
-        lefts = [] if lefts_needed is None else [Difference(item.left, None) for item in items]
-        return [item.evaluated() for item in items + lefts]
-
     found = _measure(*primals, axis_name)
-    triples = zip(found, *jax.jvp(vectors, primals, tangents), strict=True)
-    return found, jnp.stack([inner(unit(v, norm), dv, axis_name) for norm, v, dv in triples])
+
+    def measured(items: list[Difference], lefts_needed: Any, along: Any) -> tuple[Any, Any]:
+        lefts = [] if lefts_needed is None else [Difference(item.left, None) for item in items]
+        return [item.evaluated() for item in items + lefts], along
+
+    (vectors, along), (moves, turn) = jax.jvp(measured, primals, tangents)
+    changes = [
+        component(move, Direction(vector, norm), axis_name)
+        for move, vector, norm in zip(moves, vectors, found, strict=False)
+    ]
+    if along is not None:
+        slope = functools.partial(component, axis_name=axis_name)
+        changes.append(jax.jvp(slope, (vectors[0], along), (moves[0], turn))[1])
+    return found, jnp.stack(changes)
 
 
-def _rows(items: list[Difference]) -> list[Row]:
-    """For each leaf, each item's ``(left,)`` or ``(left, right)``."""
+def _rows(items: list[Difference], along: Direction | None) -> list[Row]:
+    """For each leaf, each item's ``(left,)`` or ``(left, right)``, and then the direction's."""
     sides = [item[:1] if item.right is None else item[:2] for item in items]
-    rows = list(zip(*(rows_of(*pair) for pair in sides), strict=True))
-    return joined(rows) or [[(jnp.zeros(0, jnp.float32),)] * len(items)]
+    sides += [] if along is None else [along[:1]]
+    rows = list(zip(*(rows_of(*side) for side in sides), strict=True))
+    return joined(rows) or [[(jnp.zeros(0, jnp.float32),)] * len(sides)]
 
 
-def _squares(shared: tuple[list[jax.Array], list[jax.Array]], row: Row) -> list[jax.Array]:
+def _terms(shared: tuple[list[jax.Array], list[jax.Array], Any], row: Row) -> list[jax.Array]:
     # Or XLA would store what no trip changes, and might square a constant factor by itself.
-    (ignored, scales), row = jax.lax.optimization_barrier((shared, row))
-    squares = []
-    for (left, *right), ignore, scale in zip(row, ignored, scales, strict=True):
-        array = Difference(left, right[0] if right else None, ignore).evaluated()
-        parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
-        scaled = [scale * part.astype(scale.dtype) for part in parts]
-        squares.append(functools.reduce(jnp.add, [part * part for part in scaled]))
-    return squares
+    (ignored, scales, reciprocal), row = jax.lax.optimization_barrier((shared, row))
+    arrays = [
+        Difference(left, right[0] if right else None, ignore).evaluated()
+        for (left, *right), ignore in zip(row, ignored, strict=False)
+    ]
+    squares = list(map(_squares, arrays, scales))
+    if reciprocal is None:
+        return squares
+    return squares + _unit_products(reciprocal, (*row[-1], arrays[0]))
 
 
-def _varying_with(first: _Pass, inputs: Any, axis_name: AxisName) -> _Pass:
+def _squares(array: jax.Array, scale: jax.Array) -> jax.Array:
+    parts = [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
+    scaled = [scale * part.astype(scale.dtype) for part in parts]
+    return functools.reduce(jnp.add, [part * part for part in scaled])
+
+
+def _varying_with(first: _Pass, summed: Any, flag: Any, axis_name: AxisName) -> _Pass:
     """In ``shard_map``, a loop's state must differ among devices from the start if it ever will."""
-    items, lefts_needed = inputs
     union = lambda tree: frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
-    axes = union(items).difference(axes_of(axis_name)) | union((first, lefts_needed))
+    axes = union(summed).difference(axes_of(axis_name)) | union((first, flag))
     vary = lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
     return jax.tree.map(vary, first) if axes else first
 
@@ -154,13 +182,27 @@ def _roots(sums: jax.Array, scale: jax.Array) -> jax.Array:
 
 def unit(tree: Tree, norm: jax.Array) -> Tree:
     """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
-    return _scaled((norm > 0, 1 / representable(norm)), tree)
+    return _scaled(_reciprocal(norm), tree)
+
+
+def component(tree: Tree, along: Direction, axis_name: AxisName) -> jax.Array:
+    """The inner product of ``tree`` and a direction."""
+    reciprocal = _reciprocal(along.norm)
+    return sums_of(_unit_products, reciprocal, along.tree, tree, axis_name=axis_name)[0]
+
+
+def _unit_products(reciprocal: tuple[jax.Array, jax.Array], row: Row) -> list[jax.Array]:
+    return [products(_scaled(reciprocal, row[0]), row[1])]
+
+
+def _reciprocal(norm: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return norm > 0, 1 / representable(norm)
 
 
 @leafwise
-def _scaled(shared: tuple[jax.Array, jax.Array], leaf: Any) -> jax.Array:
-    kept, factor = shared
-    return _clamped(trees.combine((factor, trees.where(kept, leaf, trees.zeros(leaf)))))
+def _scaled(reciprocal: tuple[jax.Array, jax.Array], leaf: Any) -> jax.Array:
+    exists, factor = reciprocal
+    return _clamped(trees.combine((factor, trees.where(exists, leaf, trees.zeros(leaf)))))
 
 
 def _clamped(array: jax.Array) -> jax.Array:

@@ -137,6 +137,19 @@ def _products(_: None, row: Row) -> list[jax.Array]:
     return [products(*row)]
 
 
+def size_of(tree: Tree, axis_name: AxisName = None) -> jax.Array:
+    """The sum of ``size_terms``."""
+    return sums_of(_magnitudes, _per_entry(tree), tree, axis_name=axis_name)[0]
+
+
+def _magnitudes(factor: float, row: Row) -> list[jax.Array]:
+    return [trees.combine((factor, trees.absolute(row[0])))]
+
+
+def _per_entry(tree: Tree) -> float:
+    return max(trees.size(tree), 1) ** -0.5
+
+
 def count_entries(tree: Tree, axis_name: AxisName = None) -> jax.Array:
     """Over all the devices of ``axis_name``, as a float."""
     dtype = trees.scalar_dtype(tree)
@@ -179,7 +192,7 @@ def size_terms(tree: Tree) -> Tree:
 
     So where any norm will do, this one needs no guard against overflow and no root.
     """
-    return trees.combine((max(trees.size(tree), 1) ** -0.5, trees.absolute(tree)))
+    return trees.combine((_per_entry(tree), trees.absolute(tree)))
 
 
 def largest(tree: Tree) -> jax.Array:
