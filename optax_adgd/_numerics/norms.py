@@ -11,7 +11,14 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.leaves import Row, joined, leafwise, rows_of
-from optax_adgd._numerics.reductions import axes_of, products, sum_rows, sums_of, varying_axes
+from optax_adgd._numerics.reductions import (
+    axes_of,
+    inner,
+    products,
+    sum_rows,
+    sums_of,
+    varying_axes,
+)
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import AxisName, Tree
 
@@ -80,12 +87,16 @@ def _measure(
 ) -> jax.Array:
     """``norms``, followed by the norms of the items' lefts unless ``lefts_needed`` is None."""
     dtype, rows, count = trees.scalar_dtype(items[0].left), _rows(items, along), len(items)
-    reciprocal = along and _reciprocal(along.norm)
+    factor = along and 1 / representable(along.norm)
+    jointly = any(item.right is not None for item in items)
 
     def take(this: _Pass) -> _Pass:
-        sums = sum_rows(_terms, (this.ignored, this.scales, reciprocal), rows, dtype, axis_name)
+        shared = this.ignored, this.scales, factor
+        sums = sum_rows(_terms, shared, rows, dtype, axis_name, jointly)
         scales, better = jnp.stack(this.scales), _scale(sums[:count])
-        found = jnp.concatenate([_roots(sums[:count], scales), sums[count:]])
+        found = _roots(sums[:count], scales)
+        if along is not None:
+            found = jnp.concatenate([found, jnp.where(along.norm > 0, sums[count:], 0)])
         rescaled = jnp.any(scales != 1)
         again = ~rescaled & jnp.any(better != 1)
         wanted = False if lefts_needed is None else lefts_needed | rescaled
@@ -119,13 +130,10 @@ def _measure_jvp(axis_name: AxisName, primals: Any, tangents: Any) -> tuple[jax.
         return [item.evaluated() for item in items + lefts], along
 
     (vectors, along), (moves, turn) = jax.jvp(measured, primals, tangents)
-    changes = [
-        component(move, Direction(vector, norm), axis_name)
-        for move, vector, norm in zip(moves, vectors, found, strict=False)
-    ]
+    triples = zip(vectors, found, moves, strict=False)
+    changes = [inner(unit(vector, norm), move, axis_name) for vector, norm, move in triples]
     if along is not None:
-        slope = functools.partial(component, axis_name=axis_name)
-        changes.append(jax.jvp(slope, (vectors[0], along), (moves[0], turn))[1])
+        changes.append(_component_jvp(axis_name, (vectors[0], along), (moves[0], turn))[1])
     return found, jnp.stack(changes)
 
 
@@ -139,15 +147,15 @@ def _rows(items: list[Difference], along: Direction | None) -> list[Row]:
 
 def _terms(shared: tuple[list[jax.Array], list[jax.Array], Any], row: Row) -> list[jax.Array]:
     # Or XLA would store what no trip changes, and might square a constant factor by itself.
-    (ignored, scales, reciprocal), row = jax.lax.optimization_barrier((shared, row))
+    (ignored, scales, factor), row = jax.lax.optimization_barrier((shared, row))
     arrays = [
         Difference(left, right[0] if right else None, ignore).evaluated()
         for (left, *right), ignore in zip(row, ignored, strict=False)
     ]
     squares = list(map(_squares, arrays, scales))
-    if reciprocal is None:
+    if factor is None:
         return squares
-    return squares + _unit_products(reciprocal, (*row[-1], arrays[0]))
+    return squares + _scaled_products(factor, (*row[-1], arrays[0]))
 
 
 def _squares(array: jax.Array, scale: jax.Array) -> jax.Array:
@@ -182,27 +190,31 @@ def _roots(sums: jax.Array, scale: jax.Array) -> jax.Array:
 
 def unit(tree: Tree, norm: jax.Array) -> Tree:
     """``tree / norm``, or zeros if the norm is 0, whatever the tree holds."""
-    return _scaled(_reciprocal(norm), tree)
-
-
-def component(tree: Tree, along: Direction, axis_name: AxisName) -> jax.Array:
-    """The inner product of ``tree`` and a direction."""
-    reciprocal = _reciprocal(along.norm)
-    return sums_of(_unit_products, reciprocal, along.tree, tree, axis_name=axis_name)[0]
-
-
-def _unit_products(reciprocal: tuple[jax.Array, jax.Array], row: Row) -> list[jax.Array]:
-    return [products(_scaled(reciprocal, row[0]), row[1])]
-
-
-def _reciprocal(norm: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return norm > 0, 1 / representable(norm)
+    return _scaled((norm > 0, 1 / representable(norm)), tree)
 
 
 @leafwise
 def _scaled(reciprocal: tuple[jax.Array, jax.Array], leaf: Any) -> jax.Array:
     exists, factor = reciprocal
     return _clamped(trees.combine((factor, trees.where(exists, leaf, trees.zeros(leaf)))))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def component(tree: Tree, along: Direction, axis_name: AxisName) -> jax.Array:
+    """``⟨tree, unit(*along)⟩``, which stores no unit vector."""
+    factor = 1 / representable(along.norm)
+    found = sums_of(_scaled_products, factor, along.tree, tree, axis_name=axis_name)[0]
+    return jnp.where(along.norm > 0, found, 0)
+
+
+@component.defjvp
+def _component_jvp(axis_name: AxisName, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Leaves out a direction of norm 0 before the products. It may hold NaN."""
+    return jax.jvp(lambda tree, along: inner(unit(*along), tree, axis_name), primals, tangents)
+
+
+def _scaled_products(factor: jax.Array, row: Row) -> list[jax.Array]:
+    return [products(trees.combine((factor, row[0])), row[1])]
 
 
 def _clamped(array: jax.Array) -> jax.Array:

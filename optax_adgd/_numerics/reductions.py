@@ -56,26 +56,33 @@ def _folded(vectors: list[jax.Array]) -> Sequence[jax.Array]:
 
 
 def sum_rows(
-    terms: Terms, shared: Any, rows: Sequence[Row], dtype: Any, axis_name: AxisName
+    terms: Terms,
+    shared: Any,
+    rows: Sequence[Row],
+    dtype: Any,
+    axis_name: AxisName,
+    jointly: bool = True,
 ) -> jax.Array:
     """The sum over all rows of each real array in ``terms(shared, row)``, as a vector.
 
     ``terms`` is traced once for each shape of row, so it should not be made anew for each call.
+    Mere products need not be summed ``jointly``: XLA has kernels for them that it does not compile.
     """
     if len(rows) < MANY:
         cast = lambda row: [term.astype(dtype) for term in terms(shared, row)]
         return total([sum_each(cast(row), len(rows) > 1) for row in rows], axis_name)
     split_alike: dict[Hashable, list[list[jax.Array]]] = {}
     for row in rows:
-        found = _row_sums(terms, dtype, shared, row)
+        found = _row_sums(terms, dtype, jointly, shared, row)
         split_alike.setdefault(varying_axes(found[0]), []).append(found)
     return total(list(map(add_many, split_alike.values())), axis_name)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _row_sums(terms: Terms, dtype: Any, shared: Any, row: Row) -> list[jax.Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _row_sums(terms: Terms, dtype: Any, jointly: bool, shared: Any, row: Row) -> list[jax.Array]:
     arrays = [term.astype(dtype) for term in terms(shared, row)]
-    return [found[None] for found in _sum_apart(arrays, _SMALL)]
+    found = _sum_apart(arrays, _SMALL) if jointly else [array.sum() for array in arrays]
+    return [number[None] for number in found]
 
 
 def add_many(parts: list[list[jax.Array]]) -> jax.Array:
