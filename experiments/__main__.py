@@ -25,7 +25,7 @@ _OTHERS = {
     "other-optimizers": "adsgd and adgd against DoG, Mechanic and other peers on small networks",
     "rule-study": "adapt's rule against fixed rates, over batch size, width and initial scale",
     "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
-    "bench-update": "the cost of an update against SGD, Adam and Prodigy",
+    "bench-update": "the cost of an update, and the wait for the first one, against Adam",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
     "bench-sturdy": "2,000 generated convex solves and some with no minimum, against a revision",
     "bench-solve": "minimize against L-BFGS libraries",

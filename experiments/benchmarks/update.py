@@ -10,6 +10,7 @@ import optax
 from tqdm import tqdm
 
 import optax_adgd as oa
+from experiments.benchmarks import first_update
 from experiments.benchmarks.timing import compiled
 from experiments.results import Curve, Panel, Result, Table
 
@@ -84,4 +85,5 @@ def run(quick: bool) -> Result:
         panels.append(Panel(f"{leaves} leaves", "parameters", "ms an update", curves, xscale="log"))
     columns = ["parameters", "leaves", *(f"{name} ms" for name in _OPTIMIZERS), "adgd / Adam"]
     columns += ["temporaries, in parameter trees", "compile s"]
-    return Result({"dtype": "float32"}, panels, [Table("Median time of an update", columns, rows)])
+    tables = [Table("Median time of an update", columns, rows), *first_update.tables(quick)]
+    return Result({"dtype": "float32"}, panels, tables)

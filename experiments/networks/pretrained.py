@@ -1,7 +1,8 @@
-"""Two pretrained models from the Hugging Face Hub, cut to what a CPU can fine-tune in seconds."""
+"""Two pretrained models from the Hugging Face Hub, whole or cut to what a CPU can fine-tune."""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,22 +60,42 @@ def _gpt(name: str) -> np.ndarray:
     return _weights(_GPT)[f"transformer.{name}"]
 
 
-def _frozen(x: jax.Array, name: str) -> jax.Array:
-    return x @ _gpt(f"{name}.weight") + _gpt(f"{name}.bias")
+Weight = Callable[[str], Any]  # gives an array of DistilGPT2 by its name
 
 
-def _layer_norm(x: jax.Array, name: str) -> jax.Array:
-    return jax.nn.standardize(x, epsilon=1e-5) * _gpt(f"{name}.weight") + _gpt(f"{name}.bias")
+def _linear(x: jax.Array, name: str, weight: Weight = _gpt) -> jax.Array:
+    return x @ weight(f"{name}.weight") + weight(f"{name}.bias")
 
 
-def _block(x: jax.Array, index: int, linear: Callable[[jax.Array, str], jax.Array]) -> jax.Array:
+def _layer_norm(x: jax.Array, name: str, weight: Weight = _gpt) -> jax.Array:
+    return jax.nn.standardize(x, epsilon=1e-5) * weight(f"{name}.weight") + weight(f"{name}.bias")
+
+
+def _block(
+    x: jax.Array, index: int, linear: Callable[[jax.Array, str], jax.Array], weight: Weight = _gpt
+) -> jax.Array:
     at = f"h.{index}."
-    projected = linear(_layer_norm(x, at + "ln_1"), at + "attn.c_attn")
+    projected = linear(_layer_norm(x, at + "ln_1", weight), at + "attn.c_attn")
     query, key, value = jnp.split(projected.reshape(*x.shape[:2], 3 * _HEADS, -1), 3, axis=2)
     attended = jax.nn.dot_product_attention(query, key, value, is_causal=True)
     x += linear(attended.reshape(x.shape), at + "attn.c_proj")
-    hidden = jax.nn.gelu(linear(_layer_norm(x, at + "ln_2"), at + "mlp.c_fc"))
+    hidden = jax.nn.gelu(linear(_layer_norm(x, at + "ln_2", weight), at + "mlp.c_fc"))
     return x + linear(hidden, at + "mlp.c_proj")
+
+
+class DistilGPT2(nn.Module):
+    """The whole model, with every weight trained."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array, train: bool) -> jax.Array:
+        weight = lambda name: self.param(name, _given(_gpt(name)))
+        # `adapt` knows an embedding by its name.
+        words = self.param("word_embedding", _given(_gpt("wte.weight")))
+        places = self.param("position_embedding", _given(_gpt("wpe.weight")))
+        x = words[tokens] + places[: tokens.shape[1]]
+        for index in range(_BLOCKS):
+            x = _block(x, index, functools.partial(_linear, weight=weight), weight)
+        return _layer_norm(x, "ln_f", weight) @ words.T
 
 
 def tokenize(text: str) -> np.ndarray:
@@ -86,7 +107,7 @@ def lower_blocks(tokens: np.ndarray) -> np.ndarray:
     """What enters DistilGPT2's last block. All before it is frozen, so this is computed once."""
     x = jnp.asarray(_gpt("wte.weight")[tokens] + _gpt("wpe.weight")[: tokens.shape[1]])
     for index in range(_BLOCKS - 1):
-        x = _block(x, index, _frozen)
+        x = _block(x, index, _linear)
     return np.asarray(x)
 
 
@@ -102,6 +123,6 @@ class LastBlockWithLoRA(nn.Module):
         return x @ _gpt("wte.weight")[list(self.vocabulary)].T
 
     def _adapted(self, x: jax.Array, name: str) -> jax.Array:
-        frozen, low_rank = _frozen(x, name), nn.Dense(self.rank, use_bias=False)(x)
+        frozen, low_rank = _linear(x, name), nn.Dense(self.rank, use_bias=False)(x)
         up = nn.Dense(frozen.shape[-1], use_bias=False, kernel_init=nn.initializers.zeros)
         return frozen + up(low_rank)

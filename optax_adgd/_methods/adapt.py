@@ -142,7 +142,9 @@ class Adapt(Method):
         grads = jax.tree.map(trees.widen, uphill.tree)
         behind = branches.if_any(due, slope_behind, jnp.zeros_like(uphill.norm))
         # To the base, a batch that is not finite is one with no gradient.
-        return behind, *base_update(trees.zero_if(branches.after(behind, ~finite), grads), params)
+        skipped = branches.after(behind, ~finite)
+        update, new_state = base_update(trees.zero_if(skipped, grads), params)
+        return behind, update, new_state
 
     def _sizes_and_slope(
         self, update: Tree, params: Tree, uphill: Direction

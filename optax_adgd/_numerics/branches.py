@@ -32,11 +32,13 @@ def if_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(condition: jax.Array) -> jax.Array:
+def _of_all_lanes(condition: jax.Array) -> jax.Array:
     return condition
 
 
-_in_any_lane.def_vmap(lambda size, batched, lanes: (_in_any_lane(lanes.any()), False))
+_of_all_lanes.def_vmap(lambda size, batched, lanes: (_in_any_lane(lanes.any()), False))
+# Each trace makes a new rule, and a program with a new rule is never found to be compiled already.
+_in_any_lane = jax.jit(_of_all_lanes)
 
 
 def after(number: jax.Array, flag: jax.Array) -> jax.Array:

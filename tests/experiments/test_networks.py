@@ -110,6 +110,8 @@ def test_the_language_model_is_the_pretrained_one_until_lora_has_moved():
     model = pretrained.LastBlockWithLoRA(tuple(range(5000)))
     logits, _ = model.init_with_output(jax.random.key(0), hidden, False)
     assert logits[0, [4, 6]].argmax(-1).tolist() == tokens[0, [5, 7]].tolist()  # States, America
+    whole, _ = pretrained.DistilGPT2().init_with_output(jax.random.key(0), tokens, False)
+    np.testing.assert_allclose(whole[..., :5000], logits, atol=1e-2)
 
 
 def test_a_release_is_imported_beside_this_checkout():

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.stats
 
 import optax_adgd as oa
-from tests.library.helpers import assert_close, assert_identical
+from tests.library.helpers import assert_close, assert_identical, compilations, train
 from tests.library.test_adsgd import run
 
 
@@ -27,6 +28,17 @@ def test_each_lane_of_a_sweep_matches_its_solo_run(x64):
     final, band = result.runs["w"][:, 1, 1, -1, 0], result.band(0.9)
     interval = scipy.stats.ttest_1samp(np.array(final), 0).confidence_interval(0.9)
     assert_close([edge["w"][1, 1, -1, 0] for edge in band], [final.mean(), *interval], 1e-12)
+
+
+def test_a_repeated_sweep_of_adapt_is_not_compiled_again():
+    def final(key):
+        return train(oa.adapt(optax.adam(1.0)), jnp.linalg.norm, jax.random.normal(key, (3,)), 5)[0]
+
+    first = oa.sweep(final, 2).runs
+    with compilations() as compiled:
+        again = oa.sweep(final, 2).runs
+    assert_identical(again, first)
+    assert len(compiled) <= 1  # the trial of the base, which is a new optimizer each time
 
 
 def test_bad_sweeps_are_named():
