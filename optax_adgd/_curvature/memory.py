@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Pair, UpdatePlan
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import branches, trees
 from optax_adgd._numerics.norms import unit
 from optax_adgd._numerics.reductions import products, sums, total
 from optax_adgd._numerics.scalars import representable, together
@@ -180,8 +180,11 @@ def update(memory: Memory, pair: UnitPair, action: Action, axis_name: AxisName) 
             rows, jnp.where(fit.store, row, newest), slot, 0, allow_negative_indices=False
         )
 
-    steps = jax.tree.map(partial(write, fit.of_step), memory.steps, pair.step)
-    changes = jax.tree.map(partial(write, fit.of_change), memory.grad_changes, pair.grad_change)
+    def write_both(rows: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        steps = jax.tree.map(partial(write, fit.of_step), rows[0], pair.step)
+        return steps, jax.tree.map(partial(write, fit.of_change), rows[1], pair.grad_change)
+
+    steps, changes = branches.in_place(fit.store, write_both, (memory.steps, memory.grad_changes))
 
     # Dropping the oldest pair deletes its row and column of R⁻¹; the new one borders it.
     kept = jnp.where(is_slot[:, None] | is_slot[None, :] | fit.clear, 0, memory.inverse_triangle)

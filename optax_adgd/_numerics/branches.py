@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._numerics.reductions import varying_axes
 from optax_adgd._numerics.scalars import packing
 
 T = TypeVar("T")
@@ -39,6 +40,17 @@ def _of_all_lanes(condition: jax.Array) -> jax.Array:
 _of_all_lanes.def_vmap(lambda size, batched, lanes: (_in_any_lane(lanes.any()), False))
 # Each trace makes a new rule, and a program with a new rule is never found to be compiled already.
 _in_any_lane = jax.jit(_of_all_lanes)
+
+
+def in_place(needed: jax.Array, write: Callable[[T], T], rows: T) -> T:
+    """``write(rows)``, which changes one row of each leaf, and nothing unless it is ``needed``.
+
+    Outside a branch, XLA repeats the write on a copy of the leaf for each reader that reshapes it.
+    """
+    is_reshaped = any(leaf.ndim > 2 for leaf in jax.tree.leaves(rows))
+    if not is_reshaped or varying_axes(needed):  # the two branches might then differ in type
+        return write(rows)
+    return jax.lax.cond(_in_any_lane(needed), write, lambda rows: rows, rows)
 
 
 def after(number: jax.Array, flag: jax.Array) -> jax.Array:
