@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from tqdm import tqdm
 
 import optax_adgd as oa
-from experiments.benchmarks.timing import compiled
+from experiments.benchmarks.timing import compiled, in_new_process
 from experiments.results import Table
 from optax_adgd._methods.direction import muon
 
@@ -67,19 +68,18 @@ def update_of(contender: Contender, params: Any) -> tuple[Callable[..., Any], tu
     return step, (params, jax.eval_shape(optimizer.init, params), params, value)
 
 
-def _seconds(contender: Contender, leaves: int) -> float:
-    step, arguments = update_of(contender, transformer_shapes(leaves))
-    jax.clear_caches()
+def _seconds(name: str, leaves: int) -> float:
+    compiled(jnp.sin, 1.0)  # the first compilation also starts XLA
+    step, arguments = update_of((FOR_NETWORKS | OTHERS)[name], transformer_shapes(leaves))
     return compiled(step, *arguments, donate_argnums=(0, 1))[1]
 
 
 def growth(contenders: dict[str, Contender], few: int, repeats: int) -> Table:
     """The best of ``repeats`` for ``few`` leaves, and one measurement of four times as many."""
-    _seconds(contenders["Adam"], 1)  # the first compilation also starts XLA
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for leaves in [few] * repeats + [4 * few]:
-        for name, contender in tqdm(contenders.items(), desc=f"{leaves} leaves"):
-            times[name].append(_seconds(contender, leaves))
+        for name in tqdm(contenders, desc=f"{leaves} leaves"):
+            times[name].append(in_new_process(_seconds, name, leaves))
     rows = []
     for name, contender in contenders.items():
         short, long = min(times[name][:-1]), times[name][-1]
@@ -89,8 +89,20 @@ def growth(contenders: dict[str, Contender], few: int, repeats: int) -> Table:
     return Table("Trace and compile of one update", ["optimizer", *columns, "growth"], rows)
 
 
-def _first_step(model: Any, variables: Any, batch: Any, optimizer: Any) -> float:
-    """Seconds from the optimizer's ``init`` to the end of the first training step."""
+def _task(title: str) -> tuple[Any, Any]:
+    """A model with random weights, and a batch for it."""
+    from experiments.networks import models, pretrained
+
+    if title == "DistilGPT2":
+        tokens = jax.random.randint(jax.random.key(0), (2, 33), 0, 50_000)
+        return pretrained.DistilGPT2(), (tokens[:, :-1], tokens[:, 1:])
+    images = jax.random.normal(jax.random.key(0), (8, 32, 32, 3)), jnp.arange(8)
+    return models.DenseNet() if title == "DenseNet-121" else models.DenseNet(4, (1, 1)), images
+
+
+def _first_step(title: str, name: str) -> tuple[int, float]:
+    """The model's leaves, and the seconds from the optimizer's ``init`` to the end of a step."""
+    (model, batch), optimizer = _task(title), FOR_NETWORKS[name].build()
 
     def step(params: Any, state: Any, statistics: Any, batch: Any) -> Any:
         def loss(params: Any) -> tuple[jax.Array, Any]:
@@ -102,39 +114,32 @@ def _first_step(model: Any, variables: Any, batch: Any, optimizer: Any) -> float
         updates, state = optimizer.update(grads, state, params)
         return optax.apply_updates(params, updates), state, statistics
 
-    statistics = jax.tree.map(jnp.copy, variables)
-    params = jax.block_until_ready(statistics.pop("params"))
-    jax.clear_caches()
+    rng = np.random.default_rng(0)
+    draw = lambda leaf: jnp.asarray(0.02 * rng.random(leaf.shape, np.float32))
+    shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), batch[0], False))
+    statistics = jax.block_until_ready(jax.tree.map(draw, shapes))
+    params = statistics.pop("params")
     begin = time.perf_counter()
     state = optimizer.init(params)
     jax.block_until_ready(jax.jit(step, donate_argnums=(0, 1))(params, state, statistics, batch))
-    return time.perf_counter() - begin
+    return len(jax.tree.leaves(params)), time.perf_counter() - begin
 
 
-def real_models(quick: bool) -> Table:
-    from experiments.networks import models, pretrained
-
-    key, names = jax.random.key(0), ["Adam", "adgd()", "adapt(adam)", "Muon", "adapt()"]
-    images = jax.random.normal(key, (8, 32, 32, 3)), jnp.arange(8)
-    tokens = jax.random.randint(key, (2, 33), 0, 50_000)
-    tasks: dict[str, tuple[Any, Any]] = {
-        "DistilGPT2": (pretrained.DistilGPT2(), (tokens[:, :-1], tokens[:, 1:])),
-        "DenseNet-121": (models.DenseNet(), images),
-    }
-    if quick:
-        tasks = {"a small DenseNet": (models.DenseNet(4, (1, 1)), images)}
+def real_models(titles: list[str], names: list[str]) -> Table:
     rows = []
-    for title, (model, batch) in tasks.items():
-        variables = model.init(key, batch[0], False)
-        optimizers = (FOR_NETWORKS[name].build() for name in tqdm(names, desc=title))
-        seconds = [_first_step(model, variables, batch, optimizer) for optimizer in optimizers]
-        rows.append([title, len(jax.tree.leaves(variables["params"])), *seconds])
+    for title in titles:
+        found = [in_new_process(_first_step, title, name) for name in tqdm(names, desc=title)]
+        rows.append([title, found[0][0], *(seconds for _, seconds in found)])
     return Table("Seconds to the end of the first step", ["model", "leaves", *names], rows)
 
 
 def tables(quick: bool) -> list[Table]:
+    if quick:
+        two = {name: FOR_NETWORKS[name] for name in ("Adam", "adgd()")}
+        return [growth(two, 3, 1), real_models(["a small DenseNet"], ["adgd()"])]
+    names = ["Adam", "adgd()", "adapt(adam)", "Muon", "adapt()"]
     return [
-        growth(FOR_NETWORKS, 12 if quick else 240, 1 if quick else 3),
-        growth(OTHERS, 3 if quick else 60, 1),
-        real_models(quick),
+        growth(FOR_NETWORKS, 240, 2),
+        growth(OTHERS, 60, 1),
+        real_models(["DistilGPT2", "DenseNet-121"], names),
     ]

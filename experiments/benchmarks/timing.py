@@ -1,7 +1,9 @@
 """Measuring compile time and run time apart."""
 
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +19,18 @@ def compiled(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[
     begin = time.perf_counter()
     executable = jax.jit(function, **options).lower(*args).compile()
     return executable, time.perf_counter() - begin
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)`` where nothing has been traced or compiled, in memory or on disk."""
+    context = multiprocessing.get_context("spawn")
+    without_cache = "jax_enable_compilation_cache", False
+    with ProcessPoolExecutor(1, context, _configure, without_cache) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _configure(name: str, setting: Any) -> None:
+    jax.config.update(name, setting)
 
 
 def timed(function: Callable[..., Any], *args: Any, seconds: float = 0.15) -> tuple[Any, float]:

@@ -4,6 +4,7 @@ The tests check that each pair agrees, and ``bench-workarounds`` that the workar
 """
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics import branches, reductions, scalars, transposes
+from optax_adgd._numerics import branches, leaves, reductions, scalars, transposes
 
 _same = lambda tree, *_: tree
 
@@ -21,7 +22,10 @@ TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     scalars.packing: lambda _: (_same, _same),
     reductions.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
     reductions.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
+    reductions.add_many: lambda parts: functools.reduce(jnp.add, map(jnp.concatenate, parts)),
+    leaves.joined: list,
     transposes.folded: _same,
+    branches.in_place: lambda _, write, rows: write(rows),
     branches.after: lambda _, flag: flag,
     branches.when: lambda condition, update, state: jax.lax.cond(condition, update, _same, state),
 }

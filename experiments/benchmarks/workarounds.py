@@ -11,11 +11,11 @@ import optax
 from tqdm import tqdm
 
 import optax_adgd as oa
-from experiments.benchmarks import batched, classic, families
+from experiments.benchmarks import batched, classic, families, first_update
 from experiments.benchmarks.timing import compiled, raced
 from experiments.benchmarks.twins import TWINS, replaced
 from experiments.results import Result, Table
-from optax_adgd._numerics import branches, reductions, scalars, transposes
+from optax_adgd._numerics import branches, leaves, reductions, scalars, transposes
 
 Workload = tuple[Callable[..., Any], tuple[Any, ...]]  # its function also counts the evaluations
 
@@ -68,6 +68,21 @@ def _training() -> Workload:
     return train, (jax.random.normal(jax.random.key(0), (8, len(w)), w.dtype),)
 
 
+def _many_leaves(optimizer: Any, count: int) -> Workload:
+    shapes = first_update.transformer_shapes(count)
+    curvatures = [jax.random.uniform(jax.random.key(0), leaf.shape) for leaf in shapes]
+
+    def train(curvatures: Any) -> tuple[Any, Any]:
+        def step(_: jax.Array, run: Any) -> Any:
+            grads = jax.tree.map(jax.lax.mul, curvatures, run[0])
+            updates, state = optimizer.update(grads, run[1], run[0])
+            return optax.apply_updates(run[0], updates), state
+
+        return jax.lax.fori_loop(0, 20, step, (curvatures, optimizer.init(curvatures)))[0], 20
+
+    return train, (curvatures,)
+
+
 _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "10 parameters": lambda: _rosenbrock(10),
     "1,024 fits": _fits,
@@ -75,14 +90,19 @@ _WORKLOADS: dict[str, Callable[[], Workload]] = {
     "1,024 fits, default tolerances": lambda: _fits(atol=None),
     "w @ X.T, 2,000 x 300": _transposed,
     "adapt(Adam), 1e5 parameters": _training,
+    "adgd, 240 leaves": lambda: _many_leaves(oa.adgd(), 240),
+    "adqn, 12 leaves": lambda: _many_leaves(oa.adqn(), 12),
 }
-_FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED, _TRAINING = _WORKLOADS
+_FEW, _BATCH, _MANY, _CHECKED, _TRANSPOSED, _TRAINING, _LEAVES, _PAIRS = _WORKLOADS
 _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
     reductions.sum_each: [_FEW, _BATCH, _MANY],
     reductions.product: [_FEW, _BATCH, _CHECKED],
+    reductions.add_many: [_LEAVES],
+    leaves.joined: [_LEAVES],
     transposes.folded: [_TRANSPOSED],
+    branches.in_place: [_PAIRS],
     branches.after: [_TRAINING],
     branches.when: [_CHECKED],
 }

@@ -39,7 +39,7 @@ def _of_all_lanes(condition: jax.Array) -> jax.Array:
 
 _of_all_lanes.def_vmap(lambda size, batched, lanes: (_in_any_lane(lanes.any()), False))
 # Each trace makes a new rule, and a program with a new rule is never found to be compiled already.
-_in_any_lane = jax.jit(_of_all_lanes)
+_in_any_lane: Callable[[jax.Array], jax.Array] = jax.jit(_of_all_lanes)
 
 
 def in_place(needed: jax.Array, write: Callable[[T], T], rows: T) -> T:

@@ -29,6 +29,11 @@ def rows_of(*trees: Any) -> list[Row]:
     return list(zip(*map(jax.tree.leaves, trees), strict=True))
 
 
+def may_be_on_a_mesh(leaf: Any) -> bool:
+    """With several devices any leaf may be: a trace does not show ``jit``'s ``in_shardings``."""
+    return jax.device_count() > 1 or not jax.typeof(leaf).sharding.mesh.empty
+
+
 def joined(rows: Sequence[Row]) -> list[Row]:
     """The same entries in fewer rows, for a sum: the many small leaves become a few vectors.
 
@@ -37,14 +42,14 @@ def joined(rows: Sequence[Row]) -> list[Row]:
     """
     if len(rows) < MANY:
         return list(rows)
-    types = [[jax.typeof(leaf) for leaf in jax.tree.leaves(row)] for row in rows]
-    sizes = [row[0].size for row in types]
+    leaves = [jax.tree.leaves(row) for row in rows]
+    sizes = [np.size(row[0]) for row in leaves]
     room = _JOINED_SHARE * sum(sizes)
     small: dict[Hashable, list[int]] = {}
     for index in sorted(range(len(rows)), key=sizes.__getitem__):
         room -= sizes[index]
-        if room >= 0 and all(leaf.sharding.mesh.empty for leaf in types[index]):
-            small.setdefault(tuple(leaf.dtype for leaf in types[index]), []).append(index)
+        if room >= 0 and not any(map(may_be_on_a_mesh, leaves[index])):
+            small.setdefault(tuple(map(jnp.result_type, leaves[index])), []).append(index)
     # Blocks of one length compile once. A single long concatenation takes most of a second.
     blocks = [
         alike[end - MANY : end]

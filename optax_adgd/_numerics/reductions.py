@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.leaves import MANY, Row, joined, rows_of
+from optax_adgd._numerics.leaves import MANY, Row, joined, may_be_on_a_mesh, rows_of
 from optax_adgd._numerics.scalars import sum_jointly
 from optax_adgd._numerics.trees import AxisName, Tree
 
@@ -35,7 +35,7 @@ def sum_each(arrays: Sequence[jax.Array], one_of_many: bool = False) -> jax.Arra
 
 def _sum_apart(arrays: Sequence[jax.Array], shortest_folded: int) -> Sequence[jax.Array]:
     first = arrays[0]
-    if len(arrays) == 1 or first.size <= _SHORT or not jax.typeof(first).sharding.mesh.empty:
+    if len(arrays) == 1 or first.size <= _SHORT or may_be_on_a_mesh(first):
         return [array.sum() for array in arrays]
     if first.size > shortest_folded:
         return _folded([array.ravel() for array in arrays])

@@ -23,6 +23,7 @@ from tests.library.helpers import (
 
 STEPS = 12
 SPECS = {"w": P("d"), "b": P()}
+MOVES_PARAMETERS = r"all-gather|all-to-all|collective-permute|reduce-scatter"
 
 
 # A dense model is one whole matrix, and refuses parameters that are split.
@@ -75,11 +76,43 @@ def test_sharded_parameters(name, kind, rows):
         assert before.size < rows * 3 or rows < 100 or not before.is_fully_replicated
 
     text = step.as_text()
-    assert not re.search(r"all-gather|all-to-all|collective-permute|reduce-scatter", text)
+    assert not re.search(MOVES_PARAMETERS, text)
     reductions = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(reductions))
     # A few sums at a time, or one for each of adqn's pairs.
     assert shapes and max(np.prod([int(n) for n in s.split(",") if n]) for s in shapes) <= 16
+
+
+@pytest.mark.parametrize("name", ["adgd", "adsgd", "adapt"])
+@pytest.mark.parametrize("how", [AxisType.Auto, AxisType.Explicit, "in_shardings", "shard_map"])
+def test_many_small_leaves_stay_split(name, how):
+    mesh = mesh_of(AxisType.Explicit if how == AxisType.Explicit else AxisType.Auto)
+    params = [np.linspace(-1, 2, 8192)] + [np.linspace(0, k / 9, 8) for k in range(17)]
+    params.append(np.array([0.5, 1.0]))
+    specs = [P("d")] * 18 + [P()]
+
+    def train(params, axis_name=None):
+        optimizer = oa.adapt(optax.adam(1.0), axis_name=axis_name) if name == "adapt" else None
+        optimizer = optimizer or build(name, axis_name=axis_name)
+        grad_fn = lambda params: [jnp.sinh(leaf - 0.3) for leaf in params]
+
+        def step(_, run):
+            updates, state = optimizer.update(grad_fn(run[0]), run[1], run[0], grad_fn=grad_fn)
+            return optax.apply_updates(run[0], updates), state
+
+        return jax.lax.fori_loop(0, STEPS, step, (params, optimizer.init(params)))[0]
+
+    expected, shardings = jax.jit(train)(params), [NamedSharding(mesh, spec) for spec in specs]
+    if how == "in_shardings":
+        split = jax.jit(train, in_shardings=(shardings,))
+    else:
+        params, on_each = jax.device_put(params, shardings), lambda p: train(p, "d")
+        mapped = jax.shard_map(on_each, mesh=mesh, in_specs=(specs,), out_specs=specs)
+        split = jax.jit(mapped if how == "shard_map" else train)
+    with jax.set_mesh(mesh if how == AxisType.Explicit else None):
+        program = split.lower(params).compile()
+        assert_close(program(params), expected, 1e-9)
+    assert not re.search(MOVES_PARAMETERS, program.as_text())
 
 
 def test_shard_map_with_split_parameters(name):

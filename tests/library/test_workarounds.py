@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks.twins import TWINS
-from optax_adgd._numerics import branches, norms, reductions, scalars, transposes, trees
+from optax_adgd._numerics import branches, leaves, norms, reductions, scalars, transposes, trees
 from tests.library.helpers import assert_identical
 
 INFO = np.finfo(np.float32)
@@ -65,6 +65,34 @@ def test_sum_each(call, size):
 
 
 @each_form
+def test_add_many(call):
+    shape = np.random.default_rng(0).uniform(-0.3, 0.6, 40).astype(np.float32)
+    columns = [magnitude * shape for magnitude in MAGNITUDES[:1].tolist() + MAGNITUDES[2:].tolist()]
+    columns += [np.where(np.arange(40) == 7, odd, shape) for odd in EXTREMES[-2:]]
+    parts = [list(row[:, None]) for row in np.transpose(columns)]
+    found = call(reductions.add_many, parts)
+    np.testing.assert_allclose(found, TWINS[reductions.add_many](parts), rtol=2e-6)
+
+
+@each_form
+def test_joined(call):
+    shapes = [(100, 100)] + [(), (3,), (2, 2), (0,)] * 10
+    dtypes = [np.float32] * 24 + [np.float16] * 17
+    arrays = [
+        np.resize(EXTREMES[[0, 4, 5, 6]], s).astype(d) for s, d in zip(shapes, dtypes, strict=True)
+    ]
+    rows = [(array + k, array - k) for k, array in enumerate(arrays)]
+
+    def pairs(rows):
+        found = [np.stack([np.ravel(leaf) for leaf in row], 1) for row in rows]
+        return sorted((str(pair.dtype), str(pair)) for array in found for pair in array)
+
+    found = call(leaves.joined, rows)
+    assert len(found) == len(rows) - 30
+    assert pairs(found) == pairs(TWINS[leaves.joined](rows))
+
+
+@each_form
 @pytest.mark.parametrize("size", [2, 16, 17])
 def test_product(call, size):
     matrix = np.random.default_rng(0).uniform(0.3, 0.6, (size, size)).astype(np.float32)
@@ -102,6 +130,19 @@ def test_when(call, condition):
     state = np.tile(EXTREMES, 30)
     found = call(lambda c, state: branches.when(c, jnp.flip, state), condition, state)
     assert_identical(found, TWINS[branches.when](condition, jnp.flip, state))
+
+
+@each_form
+@pytest.mark.parametrize("needed", [[False, False], [False, True]])
+def test_in_place(call, needed):
+    def lanes(in_place):
+        def lane(needed, rows):
+            write = lambda rows: rows.at[1].set(jnp.where(needed, jnp.flip(rows[0]), rows[1]))
+            return in_place(needed, write, rows)
+
+        return call(jax.vmap(lane), np.array(needed), np.resize(EXTREMES, (2, 3, 4, 5)))
+
+    assert_identical(lanes(branches.in_place), lanes(TWINS[branches.in_place]))
 
 
 @each_form
