@@ -27,7 +27,7 @@ _OTHERS = {
     "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
     "bench-update": "the cost of an update, and the wait for the first one, against Adam",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
-    "bench-sturdy": "2,000 generated convex solves and some with no minimum, against a revision",
+    "bench-sturdy": "generated problems: convex, nonconvex and with no minimum, against a revision",
     "bench-solve": "minimize against L-BFGS libraries",
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-fits": "batches of fits through squares, against Optimistix and SciPy's curve_fit",

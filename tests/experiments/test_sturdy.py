@@ -11,7 +11,7 @@ import scipy.optimize
 from sklearn.linear_model import Lasso, LogisticRegression
 
 from experiments.__main__ import main
-from experiments.benchmarks import generated, no_minimum, revision, sturdy
+from experiments.benchmarks import generated, no_minimum, nonconvex, revision, sturdy
 from experiments.benchmarks.generated import Case, Convex
 
 
@@ -58,10 +58,21 @@ def test_each_kind_of_mistake_is_counted_and_each_loss_to_a_revision_listed():
     ]
     ours.append((best + 1, "CONVERGED"))  # outside the box
     older = [ours[1], ours[0], ours[0], ours[3], ours[3]]
-    answers = {"new": revision.Answers(ours, {}), "old": revision.Answers(older, {})}
+    answers = {"new": revision.Answers(ours, {}, {}), "old": revision.Answers(older, {}, {})}
     counts, _, listed = sturdy.tables(cases, answers)
     assert counts.rows == [["new", 1, 1, 2, 1, 0], ["old", 2, 2, 0, 1, 2]]
     assert [row[-1] for row in listed.rows] == ["old", "old", None, None]
+
+
+def test_a_nonconvex_answer_is_judged_by_its_neighbourhood():
+    """The best factorization is a truncated SVD."""
+    name = "factorization, 8 x 6"
+    left, singular, right = np.linalg.svd(nonconvex.problems(name, 0, 1)[0][1][0])
+    best = np.r_[left[:, :2] * singular[:2], right[:2].T].ravel()
+    of = lambda params: revision.Answers([], {}, {(name, "float64"): [(params, "CONVERGED")]})
+    counts, _, listed = sturdy.nonconvex_tables({"new": of(1.1 * best), "old": of(best)}, 0)
+    assert counts.rows == [["new", 0, 0, 1, 0, 0, 0], ["old", 1, 0, 0, 0, 1, 0]]
+    assert [row[-1] for row in listed.rows] == ["old"]
 
 
 def test_another_revision_runs_its_own_package():
