@@ -1,7 +1,7 @@
 # `make demo` and `make test` each build their own virtual environment.
 PYTHON ?= python3
 DATA ?=
-# `make test-second` runs the library's tests on this interpreter.
+# `make test-second` runs on this interpreter, which usually brings another JAX.
 SECOND_PYTHON ?= $(shell $(PYTHON) .ci/second_python.py)
 
 # The tests start many interpreters, and without bytecode each takes seconds to import JAX.
@@ -13,6 +13,8 @@ NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workaround
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
 SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise prox rounds sparse squares staging uncertainty units))
 SLOW += $(addprefix tests/experiments/test_,answers.py benchmarks.py fullbatch.py networks.py sturdy.py)
+# What another JAX could change: its traces, its compiler, its devices and what it stores.
+BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models sparse staging)) $(NUMERICAL)
 
 .PHONY: demo check test lint test-main test-slow test-second docs
 
@@ -47,7 +49,7 @@ ifeq ($(SECOND_PYTHON),)
 else
 	$(DEV)/uv venv --quiet --allow-existing --python "$(SECOND_PYTHON)" .venv-second
 	$(DEV)/uv pip install --quiet --python .venv-second --editable ".[test]"
-	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) tests/library optax_adgd
+	ADGD_QUICK_COMPILE=1 .venv-second/bin/python $(PYTEST) $(BY_JAX) optax_adgd
 endif
 
 # uv installs in seconds what takes pip minutes.
