@@ -10,11 +10,11 @@ unexport PYTHONDONTWRITEBYTECODE
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workarounds.py)
-CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize checkpoints))
-SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise prox rounds sparse squares staging uncertainty units))
+CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize quick checkpoints))
+SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise prox quick rounds sparse squares staging uncertainty units))
 SLOW += $(addprefix tests/experiments/test_,answers.py benchmarks.py fullbatch.py networks.py sturdy.py)
 # What another JAX could change: its traces, its compiler, its devices and what it stores.
-BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models sparse staging)) $(NUMERICAL)
+BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models quick sparse staging)) $(NUMERICAL)
 
 .PHONY: demo check test lint test-main test-slow test-second docs
 

@@ -28,6 +28,7 @@ _OTHERS = {
     "bench-update": "the cost of an update, and the wait for the first one, against Adam",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
     "bench-sturdy": "generated problems: convex, nonconvex and with no minimum, against a revision",
+    "bench-first": "the wait for a first answer, against compiling alone, Optimistix and SciPy",
     "bench-solve": "minimize against L-BFGS libraries",
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-fits": "batches of fits through squares, against Optimistix and SciPy's curve_fit",
@@ -94,10 +95,11 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a"
             )
-        if name == "bench-sturdy":
+        if name in ("bench-sturdy", "bench-first"):
             command.add_argument(
                 "--against", nargs="+", default=[], metavar="REVISION", help="git revisions"
             )
+        if name == "bench-sturdy":
             command.add_argument("--seed", type=int, default=0, help="of the problems (0)")
     cifar = add("cifar", "the paper's CIFAR-10 experiment; run it again to resume")
     cifar.add_argument("model", choices=["resnet", "densenet"])
@@ -139,6 +141,10 @@ def _run(options: argparse.Namespace) -> "Result":
         from experiments.benchmarks import sturdy
 
         return sturdy.run(options.against, options.seed, options.quick)
+    if name == "bench-first":
+        from experiments.benchmarks import first_answer
+
+        return first_answer.run(directory, options.against, options.quick)
     if name in _SOLVER_BENCHMARKS:
         module = importlib.import_module(f"experiments.benchmarks.{_SOLVER_BENCHMARKS[name]}")
         return module.run(directory, options.quick)

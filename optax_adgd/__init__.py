@@ -1,6 +1,7 @@
 """Optimizers for JAX that need no learning rate and no line search."""
 
 from optax_adgd import prox
+from optax_adgd._inference.uncertainty import uncertainty
 from optax_adgd._methods.accel import adgd_accel
 from optax_adgd._methods.adapt import adapt
 from optax_adgd._methods.adgd import adgd, scale_by_adgd
@@ -13,7 +14,6 @@ from optax_adgd._problem.status import Status
 from optax_adgd._solving.batch import minimize_batch
 from optax_adgd._solving.minimize import minimize
 from optax_adgd._solving.solution import Solution
-from optax_adgd._solving.uncertainty import uncertainty
 from optax_adgd._training.diagnosis import diagnose
 from optax_adgd._training.linen import apply_gradients
 from optax_adgd._training.sweep import sweep

@@ -75,7 +75,9 @@ def _many_leaves(optimizer: Any, count: int) -> Workload:
     def train(curvatures: Any) -> tuple[Any, Any]:
         def step(_: jax.Array, run: Any) -> Any:
             grads = jax.tree.map(jax.lax.mul, curvatures, run[0])
-            updates, state = optimizer.update(grads, run[1], run[0])
+            updates, state = optimizer.update(
+                grads, run[1], run[0], value=optax.tree.vdot(grads, run[0]) / 2
+            )
             return optax.apply_updates(run[0], updates), state
 
         return jax.lax.fori_loop(0, 20, step, (curvatures, optimizer.init(curvatures)))[0], 20

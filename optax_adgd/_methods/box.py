@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._methods.spreading import spread
@@ -23,10 +24,13 @@ def is_box(prox: Any) -> bool:
     return isinstance(prox, Partial) and prox.func is project
 
 
-def sides(prox: Any, params: Tree) -> tuple[Tree, Tree]:
+def sides(prox: Any, params: Tree, xp: Any = jnp) -> tuple[Tree, Tree]:
     """The two sides of a box, in the shapes and dtypes of ``params``."""
-    full = lambda side, x: side + jnp.zeros_like(x)
-    lower, upper = (jax.tree.map(full, side, params) for side in _sides(prox.args, params))
+
+    def full(side: Any, x: Any) -> Any:
+        return np.broadcast_to(side, x.shape) if xp is np else side + jnp.zeros_like(x)
+
+    lower, upper = (jax.tree.map(full, side, params) for side in _sides(prox.args, params, xp))
     return lower, upper
 
 
@@ -34,12 +38,7 @@ def on_bound(prox: Any, params: Tree) -> Tree:
     return jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), params, *sides(prox, params))
 
 
-def is_empty(prox: Any, params: Tree) -> jax.Array:
-    lower, upper = map(jax.tree.leaves, _sides(prox.args, params))
-    return jnp.stack([jnp.any(low > high) for low, high in zip(lower, upper, strict=True)]).any()
-
-
-def _sides(given: tuple[Tree, ...], params: Tree) -> tuple[Tree, Tree]:
+def _sides(given: tuple[Tree, ...], params: Tree, xp: Any = jnp) -> tuple[Tree, Tree]:
     def fitting(side: jax.Array, x: Any) -> jax.Array:
         lengths = zip(side.shape[::-1], x.shape[::-1], strict=False)
         if side.ndim > len(x.shape) or any(own not in (1, full) for own, full in lengths):
@@ -50,5 +49,5 @@ def _sides(given: tuple[Tree, ...], params: Tree) -> tuple[Tree, Tree]:
             )
         return side
 
-    low, high = (jax.tree.map(fitting, spread(side, params), params) for side in given)
+    low, high = (jax.tree.map(fitting, spread(side, params, xp), params) for side in given)
     return low, high

@@ -1,6 +1,7 @@
 """Matching a strength or a bound, however it was written, to the parameters' tree."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -46,10 +47,10 @@ def _shape(node: Any) -> tuple[int, ...] | None:
     return None if first is None else (len(node), *first)
 
 
-def spread(numbers: Tree, params: Tree) -> Tree:
+def spread(numbers: Tree, params: Tree, xp: Any = jnp) -> Tree:
     """``numbers`` as a full tree like ``params``, each leaf in its parameter's real dtype."""
     try:
-        return _spread(numbers, params)
+        return _spread(xp, numbers, params)
     except (ValueError, TypeError) as error:
         raise ValueError(
             "Strengths and bounds must be a number or match the parameters' structure and shapes, "
@@ -58,12 +59,12 @@ def spread(numbers: Tree, params: Tree) -> Tree:
         ) from error
 
 
-def _spread(numbers: Tree, params: Tree) -> Tree:
+def _spread(xp: Any, numbers: Tree, params: Tree) -> Tree:
     if params is None:
         return None
     if jax.tree_util.all_leaves([params]):
         values = numbers.values if isinstance(numbers, Listed) else numbers
-        return jnp.asarray(values, _real_dtype(params))
+        return xp.asarray(values, _real_dtype(params))
     treedef: Any
     parts, treedef = jax.tree.flatten(params, is_leaf=lambda node: node is not params)
     if type(params) in (list, tuple) and _runs_along(numbers, parts):
@@ -71,13 +72,15 @@ def _spread(numbers: Tree, params: Tree) -> Tree:
     elif isinstance(numbers, Listed) and isinstance(params, tuple):  # a named tuple
         numbers = treedef.unflatten(_items(numbers))
     elif isinstance(numbers, Listed) or jax.tree_util.all_leaves([numbers]):
-        return treedef.unflatten([_spread(numbers, part) for part in parts])
-    return treedef.unflatten(map(_spread, treedef.flatten_up_to(numbers), parts))
+        return treedef.unflatten([_spread(xp, numbers, part) for part in parts])
+    return treedef.unflatten(
+        map(functools.partial(_spread, xp), treedef.flatten_up_to(numbers), parts)
+    )
 
 
 def _real_dtype(leaf: Any) -> Any:
     dtype = jnp.result_type(leaf)
-    return jnp.finfo(dtype).dtype if jnp.issubdtype(dtype, jnp.inexact) else float
+    return jnp.finfo(dtype).dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
 
 
 def _runs_along(numbers: Any, parts: list[Any]) -> bool:

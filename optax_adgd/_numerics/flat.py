@@ -38,7 +38,7 @@ def unravel(vector: jax.Array, like: Tree) -> Tree:
     def leaf(part: jax.Array, model: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(model):
             part = jax.lax.complex(*jnp.split(part, 2))
-        return part.reshape(jnp.shape(model)).astype(jnp.result_type(model))
+        return part.reshape(np.shape(model)).astype(jnp.result_type(model))
 
     parts = jax.lax.split(vector, list(map(_reals, leaves))) if len(leaves) > 1 else [vector]
     return jax.tree.unflatten(treedef, map(leaf, parts, leaves))

@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._numerics.arrays import namespace
+
 T = TypeVar("T")
 
 _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
@@ -21,7 +23,7 @@ _WIDTH = 8  # XLA does not fuse a longer concatenation with what it joins
 def representable(number: jax.Array) -> jax.Array:
     """Keeps a number, and so its reciprocal, positive and finite."""
     tiny = float(jnp.finfo(number.dtype).tiny)
-    return jnp.clip(number, tiny, 1 / tiny)
+    return namespace(number).clip(number, tiny, 1 / tiny)
 
 
 def cast(hyperparameter: Any, like: jax.Array) -> jax.Array:
@@ -39,7 +41,7 @@ def first_match(*cases: tuple[jax.Array, Any], otherwise: jax.Array) -> jax.Arra
 def power_of_two(number: jax.Array) -> jax.Array:
     """The largest power of two that is at most a positive ``number``."""
     digits = jnp.finfo(number.dtype).nmant
-    return jax.lax.bitcast_convert_type(_bits(number) >> digits << digits, number.dtype)
+    return (_bits(number) >> digits << digits).view(number.dtype)
 
 
 def exponent(number: jax.Array) -> jax.Array:
@@ -49,7 +51,7 @@ def exponent(number: jax.Array) -> jax.Array:
 
 
 def _bits(number: jax.Array) -> jax.Array:
-    return _cast_bits(representable(number), _storage(number.dtype))
+    return representable(number).view(_storage(number.dtype))
 
 
 def sum_jointly(arrays: Sequence[jax.Array], axes: Iterable[int]) -> Sequence[jax.Array]:

@@ -15,7 +15,7 @@ from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem import models, rows
+from optax_adgd._problem import columns, models, rows
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import CallersMethod, Limits, Problem, Start
 from optax_adgd._problem.rows import Axes
@@ -107,11 +107,16 @@ def _foreign(method: Any, objective: Objective) -> CallersMethod:
 
 
 def _refuse_an_empty_box(problem: Problem) -> None:
-    params = rows.example(problem.start.params)
-    with jax.ensure_compile_time_eval():
-        empty = rows.each(lambda prox: box.is_empty(prox, params), problem.prox)
-        if np.any(empty):
-            raise ValueError(box.EMPTY + (f" See problem {np.argmax(empty)}." * np.ndim(empty)))
+    if rows.queue(problem.prox):
+        rows.count(problem.prox)  # which refuses unequal sizes
+    lower, upper = (jax.tree.leaves(side) for side in columns.sides(np, problem.prox, problem.like))
+    own = bool(rows.queue(problem.prox))
+    crossed = [
+        (low > high).any(tuple(range(own, low.ndim)))
+        for low, high in zip(lower, upper, strict=True)
+    ]
+    if np.any(empty := np.any(crossed, 0)):
+        raise ValueError(box.EMPTY + f" See problem {np.argmax(empty)}." * own)
 
 
 def _limits(options: Options) -> Limits:

@@ -58,10 +58,10 @@ class Objective:
         return matrices.among(self._rest.fill(arrays))
 
     def value_and_grad(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any, Tree]:
-        pure, captured = self._traced(params, arrays)
+        pure, captured = self.traced(params, arrays)
         return pure(captured, params, arrays)
 
-    def _traced(self, params: Tree, arrays: list[Any]) -> tuple[Pure, list[Any]]:
+    def traced(self, params: Tree, arrays: list[Any]) -> tuple[Pure, list[Any]]:
         """A solve evaluates in several places, and traces the caller's function once."""
         types = tuple(map(jax.typeof, jax.tree.leaves((params, arrays))))
         if types not in self._traces:
@@ -87,13 +87,13 @@ class Objective:
 
     def second(self, params: Tree, arrays: list[Any], direction: Tree) -> tuple[jax.Array, Tree]:
         """The derivatives of the value and of the gradient along ``direction``."""
-        if is_reverse_only(self._traced(params, arrays)[0].jaxpr):
+        if is_reverse_only(self.traced(params, arrays)[0].jaxpr):
             raise TypeError("The gradient has no forward derivative.")
         return derivatives_along(self.value_and_grad, params, arrays, direction)
 
     def residuals(self, params: Tree, arrays: list[Any]) -> Residuals | None:
         """Those of a loss from ``squares``, for arguments like these."""
-        if not mentions_squares(self._traced(params, arrays)[0].jaxpr):  # which saves a trace
+        if not mentions_squares(self.traced(params, arrays)[0].jaxpr):  # which saves a trace
             return None
         evaluate = functools.partial(self.with_fast_products, self.evaluate)
         return residuals_of(*hoist(evaluate, params, arrays))

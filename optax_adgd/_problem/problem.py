@@ -1,5 +1,6 @@
 """A solve's inputs, as the one pytree that the compiled loop takes."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from optax_adgd._numerics import flat
 from optax_adgd._numerics.cost import bytes_read, bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
+from optax_adgd._problem.objective import Objective
 
 ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/tuning.md
 _MOST_DENSE = 256
@@ -25,16 +27,43 @@ _CHUNK_BYTES, _CHUNK_DATA = 1 << 25, 8
 _MOST_AT_ONCE = 16  # of a costly loss; more leave the cache
 _WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads
 _COSTLY = 20  # entries that an evaluation reads, for each one of a dense model
+ROUND = 20  # steps
+_PRODUCTS, _LARGE_PRODUCTS = 2, 4  # in the time of a step; with large data, they share its reading
+_MOST_BYTES = 1 << 30  # for the derivatives of all the problems that are solved together
 
 
-class Cost(NamedTuple):
-    entries: float  # that an evaluation reads
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Of an evaluation of one problem."""
+
+    entries: float  # that it reads
+    written: int  # bytes, if no intermediate array were ever freed
     at_once: int  # the products with the Hessian to take together
+
+    @staticmethod
+    def of(jaxpr: Any) -> "Cost":
+        budget, written = (
+            max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(jaxpr)),
+            max(bytes_written(jaxpr), 1),
+        )
+        cost = Cost(entries_touched(jaxpr), written, max(budget // written, 1))
+        return cost.with_at_most(_MOST_AT_ONCE) if cost.is_high else cost
+
+    def with_at_most(self, at_once: int) -> "Cost":
+        return dataclasses.replace(self, at_once=min(self.at_once, at_once))
 
     @property
     def is_high(self) -> bool:
         """For a cheap loss, a Hessian takes longer to compile than it could ever save."""
         return self.entries > _WORTH_A_HESSIAN
+
+    def outweighs(self, size: int) -> bool:
+        """Whether a whole matrix of this side is cheap beside it."""
+        return _COSTLY * size**2 <= self.entries < math.inf
+
+    def dense_round(self, size: int) -> int:
+        """The steps to take before a whole Hessian: a few, and as many more as that costs."""
+        return ROUND + size // (_LARGE_PRODUCTS if self.is_high else _PRODUCTS)
 
 
 class Limits(NamedTuple):
@@ -53,6 +82,16 @@ class Start(NamedTuple):
     params: Tree
     restart: Any = None  # a solution's ``state``
     prev_value: jax.Array | None = None
+    prev_status: jax.Array | None = None
+    point: Tree = None  # the first to evaluate, if that is not ``params``
+
+
+class Spent(NamedTuple):
+    """What a solve had used before this stage."""
+
+    steps: jax.Array
+    products: Any
+    history: Any
 
 
 class QuasiNewton(NamedTuple):
@@ -84,25 +123,41 @@ class Problem(NamedTuple):
     history: int
     progress: bool
     chooses_model: bool  # whether the caller left the method to the solver
-    cost: Any = None  # of an evaluation, once it is ``with_cost``
-    jacobian: Callable[..., Any] | None = None  # of the residuals: a fit's first stage has one
-    earlier: Any = None  # that stage's solution, in the second
+    cost: Any = None  # this and the next come ``with_trace``
+    outputs: Any = None  # the shapes of the value and of the auxiliary output
+    jacobian: Callable[..., Any] | None = None  # of the residuals, if Gauss-Newton's method suits
+    is_quick: bool = False  # whether it has a quick stage
+    spent: Spent | None = None
 
-    def with_cost(self, lanes: int = 1) -> "Problem":
-        """With the cost of an evaluation, in a batch of so many ``lanes``."""
-        traced = jax.make_jaxpr(self.oracle)(*rows.example((self.start.params, self.arrays))).jaxpr
-        budget = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(traced))
-        cost = Cost(entries_touched(traced), max(budget // max(bytes_written(traced), 1), 1))
-        if lanes > 1:  # which already turn products with shared data into matrix products
-            cost = cost._replace(at_once=1)
-        elif cost.is_high:
-            cost = cost._replace(at_once=min(cost.at_once, _MOST_AT_ONCE))
-        return self._replace(cost=cost)
+    @property
+    def like(self) -> Tree:
+        """The shapes of one problem's parameters."""
+        shape = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+        return jax.tree.map(shape, rows.example(self.start.params))
+
+    def with_trace(self, objective: Objective) -> "Problem":
+        traced = objective.traced(*rows.example((self.start.params, self.arrays)))[0]
+        return self._replace(cost=Cost.of(traced.jaxpr), outputs=traced.shapes[:2])
+
+    def with_jacobian(self, objective: Objective) -> "Problem":
+        """If the loss is from ``squares``, and forward mode gives that on one device."""
+        params, arrays = rows.example((self.start.params, self.arrays))
+        residuals = objective.residuals(params, arrays)
+        if not (traced := residuals and residuals.traced_by_columns(params, arrays)):
+            return self
+        written = max(bytes_written(traced.pure.jaxpr), 1)
+        if written > _MOST_BYTES or flat.is_sharded((params, arrays, traced.captured)):
+            return self
+        return self._replace(jacobian=traced, cost=dataclasses.replace(self.cost, written=written))
+
+    @property
+    def most_lanes(self) -> int:
+        return max(_MOST_BYTES // self.cost.written, 1)
 
     def suits_dense(self, params: Tree) -> bool:
         """Whether to keep whole matrices: if they are small, or cheap beside an evaluation."""
         size = flat.size(params)
-        pays = size <= _MOST_DENSE and _COSTLY * size**2 <= self.cost.entries < math.inf
+        pays = size <= _MOST_DENSE and self.cost.outweighs(size)
         pays &= self.limits.checked  # a given tolerance is usually met before a Hessian has paid
         return (size <= ALWAYS_DENSE or pays) and not flat.is_sharded(params)
 

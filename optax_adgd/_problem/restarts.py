@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from optax_adgd._methods.adprox import AdProxState
 from optax_adgd._methods.quasi_newton import AdQNState
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
 
 _SAME_ULPS = 100  # two programs may round one loss differently
@@ -20,12 +22,24 @@ def origin(problem: Problem, params: Tree) -> Tree:
     if options is not None and options.init_stepsize is not None:
         return trees.zeros(params)  # in which that stepsize is given
     if restart is None:
-        # A zero that a bound has moved to 1e-12, say, still says nothing. Nor does a bound of 0.
-        leaf = lambda x, given: jnp.where((given == 0) | (x == 0), given, x).astype(x.dtype)
-        return jax.tree.map(leaf, params, problem.start.params)
+        return jax.tree.map(informative, problem.start.params, params)
     if restart.origin is None:
         return trees.zeros(params)  # in which release 0.1 kept its model
     return trees.cast_like(restart.origin, params)
+
+
+def informative(given: Array, feasible: Array) -> Array:
+    """A zero that a bound has moved to 1e-12, say, still says nothing. Nor does a bound of 0."""
+    chosen = namespace(feasible).where((given == 0) | (feasible == 0), given, feasible)
+    return chosen.astype(feasible.dtype)
+
+
+def suits_default(problem: Problem) -> bool:
+    """Whether the start is no solution, or one of a default solve that kept its origin."""
+    if (restart := rows.example(problem.start.restart)) is None:
+        return True
+    saved = restart.method_state
+    return isinstance(saved, AdQNState) and not saved.length.shape and restart.origin is not None
 
 
 def resume(problem: Problem, fresh: Any) -> Any:
@@ -34,7 +48,10 @@ def resume(problem: Problem, fresh: Any) -> Any:
         return fresh
     saved = problem.start.restart.method_state
     if trees.layout(saved) == trees.layout(fresh):
-        return trees.cast_like(saved, fresh)
+        saved = trees.cast_like(saved, fresh)
+        # The quick stage leaves a state with no point in it.
+        is_blank = isinstance(saved, AdQNState) and saved.inner.points == 0
+        return saved if is_blank is False else trees.where(is_blank, fresh, saved)
     # The default methods choose their model, so any of them may follow any other.
     if _is_quasi_newton(saved) and _is_quasi_newton(fresh) and jnp.ndim(saved.inner.points) == 0:
         return fresh
@@ -50,10 +67,15 @@ def _is_quasi_newton(state: Any) -> bool:
 
 
 def initial_residual(problem: Problem, value: jax.Array, residual: jax.Array) -> jax.Array:
-    """Keeps the first solve's, unless the value at the start shows that the problem changed."""
     restart, before = problem.start.restart, problem.start.prev_value
     if restart is None or before is None:
         return residual
-    same = jnp.isclose(value, before.astype(value.dtype), _SAME_ULPS * trees.epsilon(value), 0)
-    kept = jnp.where(same, restart.initial_residual, 0).astype(residual.dtype)
-    return jnp.maximum(kept, residual)
+    return kept_residual(before, restart.initial_residual, value, residual)
+
+
+def kept_residual(before: Array, initial: Array, value: Array, residual: Array) -> Array:
+    """The first solve's, unless the value at the start shows that the problem has changed."""
+    before = before.astype(value.dtype)
+    same = abs(value - before) <= _SAME_ULPS * trees.epsilon(value) * abs(before)
+    xp = namespace(residual)
+    return xp.maximum(xp.where(same, initial, 0).astype(residual.dtype), residual)

@@ -41,7 +41,7 @@ def parse(in_axes: Any) -> Axes:
     return Axes(x0, *(tuple(axes) if isinstance(axes, list) else axes for axes in others))
 
 
-def _is_rows(node: Any) -> bool:
+def is_rows(node: Any) -> bool:
     return isinstance(node, Rows)
 
 
@@ -113,15 +113,13 @@ def marked_prox(prox: Any, axis: Any) -> Any:
 
 def split(tree: Tree) -> tuple[data.Skeleton, list[Any]]:
     """``data.split``, with ``Rows`` kept whole."""
-    plain = jax.tree.map(
-        lambda node: node.array if _is_rows(node) else node, tree, is_leaf=_is_rows
-    )
-    nodes = jax.tree.leaves(tree, is_leaf=_is_rows)
-    return data.split(plain)[0], [n for n in nodes if _is_rows(n) or data.is_dynamic(n)]
+    plain = jax.tree.map(lambda node: node.array if is_rows(node) else node, tree, is_leaf=is_rows)
+    nodes = jax.tree.leaves(tree, is_leaf=is_rows)
+    return data.split(plain)[0], [n for n in nodes if is_rows(n) or data.is_dynamic(n)]
 
 
 def queue(tree: Tree) -> list[Any]:
-    return [node.array for node in jax.tree.leaves(tree, is_leaf=_is_rows) if _is_rows(node)]
+    return [node.array for node in jax.tree.leaves(tree, is_leaf=is_rows) if is_rows(node)]
 
 
 def count(tree: Tree) -> int:
@@ -138,12 +136,27 @@ def count(tree: Tree) -> int:
 def with_row(tree: Tree, row: list[Any]) -> Tree:
     """One problem's inputs, given its share of the ``queue``."""
     own = iter(row)
-    return jax.tree.map(lambda n: next(own) if _is_rows(n) else n, tree, is_leaf=_is_rows)
+    return jax.tree.map(lambda n: next(own) if is_rows(n) else n, tree, is_leaf=is_rows)
+
+
+def with_queue(tree: Tree, queue: list[Any]) -> Tree:
+    """Some of the problems, given their part of the ``queue``."""
+    return with_row(tree, list(map(Rows, queue)))
+
+
+def emptied(tree: Tree) -> Tree:
+    """What all problems share, with a place for the rest."""
+    return with_queue(tree, [None] * len(queue(tree)))
+
+
+def only(stacked: Tree) -> Tree:
+    """The first row of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[0], stacked)
 
 
 def example(tree: Tree) -> Tree:
     """With the shape of a row in place of each ``Rows``."""
-    return with_row(tree, [jax.eval_shape(lambda array: array[0], a) for a in queue(tree)])
+    return with_row(tree, [jax.eval_shape(only, a) for a in queue(tree)])
 
 
 def each(function: Callable[[Tree], Any], tree: Tree) -> Any:

@@ -17,3 +17,4 @@ class Status(enum.IntEnum):
 RUNNING = -1
 # A round is over: the steps have become small or have stopped helping, or its budget is used up.
 AT_REST, ROUND_OVER = -2, -3
+UNCONFIRMED = -4  # the quick stage has left the problem to the careful one

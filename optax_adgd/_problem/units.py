@@ -4,12 +4,14 @@ Unsharded parameters also become one flat vector, so that a step's size in the c
 program does not depend on the number of leaves.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._numerics.reductions import largest, products, size_terms, sums
 from optax_adgd._numerics.scalars import exponent, power_of_two
 from optax_adgd._numerics.trees import Tree
@@ -21,30 +23,36 @@ _FAR = 1e3  # times a unit; a start that is off by more says nothing
 _MISLEADING = 3.0  # powers of two, of spread added to the gradient
 
 
-def _units_of(start: Tree) -> tuple[Tree, jax.Array]:
-    """Each entry's own magnitude, and 1 for a zero; and whether the start looks random.
+def units_of(own: Tree, size: int, add_up: Callable[..., Any]) -> tuple[Tree, Any]:
+    """The magnitudes of a start's entries, with 1 for a zero; and whether that start looks random.
 
     Many entries of like size are taken for draws from one distribution, such as random
     weights, whose differences mean nothing. They share their typical magnitude.
     """
-    own = trees.absolute(start)
-    known = jax.tree.map(lambda x: ((x > 0) & jnp.isfinite(x)).astype(x.dtype), own)
-    own = jax.tree.map(lambda x, k: jnp.where(k > 0, x, 1), own, known)
-    if trees.size(start) <= _FEW:
-        return jax.tree.map(power_of_two, own), jnp.array(False)
-    logs = jax.tree.map(jnp.log, own)
-    count, total, squares = sums(known, logs, products(logs, logs))
-    mean = total / jnp.maximum(count, 1)
-    variance = squares / jnp.maximum(count, 1) - mean**2
+    xp = namespace(jax.tree.leaves(own)[0])
+    known = jax.tree.map(lambda x: ((x > 0) & xp.isfinite(x)).astype(x.dtype), own)
+    own = jax.tree.map(lambda x, k: xp.where(k > 0, x, 1), own, known)
+    if size <= _FEW:
+        return jax.tree.map(power_of_two, own), False
+    logs = jax.tree.map(xp.log, own)
+    count, total, squares = add_up(known, logs, jax.tree.map(xp.square, logs))
+    mean = total / xp.maximum(count, 1)
+    variance = squares / xp.maximum(count, 1) - mean**2
     alike = (variance < _SPREAD[1] ** 2) & (count > _FEW)
 
     def leaf(x: jax.Array, k: jax.Array) -> jax.Array:
-        typical, draws = jnp.exp(mean).astype(x.dtype), count.astype(x.dtype)
+        typical, draws = xp.exp(mean).astype(x.dtype), count.astype(x.dtype)
         # The least of n draws is about 1 / n of the typical one.
         inlier = (x < _OUTLIER * typical) & (x * draws * _OUTLIER > typical)
-        return power_of_two(jnp.where(alike & (inlier | (k == 0)), typical, x))
+        return power_of_two(xp.where(alike & (inlier | (k == 0)), typical, x))
 
     return jax.tree.map(leaf, own, known), alike & (variance > _SPREAD[0] ** 2)
+
+
+def typical_sizes(origin: Array) -> Array:
+    """From 1 to 2, so that a path does not depend on where a start lies between powers of two."""
+    xp = namespace(origin)
+    return xp.maximum(abs(origin), 1) if len(origin) <= _FEW else xp.ones_like(origin)
 
 
 class Scaling(NamedTuple):
@@ -130,7 +138,7 @@ class Scaling(NamedTuple):
 
 def scaling_of(start: Tree) -> Scaling:
     shaped = jax.tree.map(trees.widen, start) if flat.is_sharded(start) else flat.ravel(start)
-    units, random = _units_of(shaped)
+    units, random = units_of(trees.absolute(shaped), trees.size(shaped), sums)
     origin = trees.divide_each(shaped, units)
     random_norm = jnp.where(random, sums(size_terms(origin))[0], 0)
     if trees.size(units) <= _FEW:  # a dense model soon learns what they got wrong

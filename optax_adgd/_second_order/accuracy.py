@@ -7,12 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._curvature.decrease import VALUE_ULPS
+from optax_adgd._numerics.arrays import Array, namespace
 
 SINGLE_EPS = float(jnp.finfo(jnp.float32).eps)
 _TAU, _DOUBLE_TAU = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
 _FEWEST_ULPS = 4  # to aim for, in half precision
 _FIRST_ORDER_TAUS = 100.0  # times the error aimed for; what a first-order method can be asked
 _ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
+_VANISHED = 1e-6  # in float32, a minimum at exactly 0 is resolved to this share of the start
+_EIGENVALUE_ULPS = 8  # times √n
+CLEAR = 10.0  # times its error; a smaller eigenvalue is not resolved
+WEAK = 100.0  # times the rounding of the loss; a smaller effect on it counts as none
+NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
 
 
 class Order(enum.Enum):
@@ -57,6 +63,18 @@ def has_fallen(value: jax.Array, before: jax.Array, eps: float) -> jax.Array:
     return value + VALUE_ULPS * eps * jnp.abs(value) < before
 
 
+def eigenvalue_error(size: int, eps: float) -> float:
+    """Of a matrix with a unit diagonal."""
+    return _EIGENVALUE_ULPS * size**0.5 * min(eps, SINGLE_EPS)
+
+
+def magnitudes(position: Array, origin: Array, units: Array, eps: float) -> Array:
+    """The numbers whose last digit is each parameter's rounding error, in working coordinates."""
+    share = 1.0 if eps < SINGLE_EPS else _VANISHED
+    # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
+    return abs(position) + share * namespace(position).minimum(abs(origin), 1 / units)
+
+
 class Rounding(NamedTuple):
     """The sizes from which the rounding errors near a point follow."""
 
@@ -73,7 +91,8 @@ class Rounding(NamedTuple):
     @property
     def of_value(self) -> jax.Array:
         """The error of the loss. The last two terms are those of a sum of squared residuals."""
-        crossed = jnp.sqrt(self.value) * jnp.sqrt(self.of_params)
+        sqrt = namespace(self.value).sqrt
+        crossed = sqrt(self.value) * sqrt(self.of_params)
         return self.eps * self.value + crossed + self.of_params
 
     @property

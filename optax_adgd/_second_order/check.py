@@ -11,11 +11,10 @@ from optax_adgd._numerics.scalars import first_match, representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order import line
-from optax_adgd._second_order.accuracy import Newton, Order, has_fallen
+from optax_adgd._second_order.accuracy import NEAR, Newton, Order, has_fallen
 from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displacement
 from optax_adgd._second_order.local import Local
 
-_NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
 _MOST_STALLS = 3  # one to try Newton's step again, and one to try an empty model
 _CLEAR_RISE = 1e3  # times the noise; how far back along Newton's step to go, by its own model
 _NO_RESPONSE = 1.5  # the power of ε, as a share of the loss, under which a response is none
@@ -172,7 +171,7 @@ def _examine(
     # Values may be too coarse to show a long way's progress. A drift among minima is none.
     drifts = adequate | (~curvature.definite & (newton.gain <= rounding.of_value))
     stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))
-    near = curvature.definite & curvature.bounds_gain & (newton.move <= _NEAR)
+    near = curvature.definite & curvature.bounds_gain & (newton.move <= NEAR)
     near &= order in (Order.FACE, Order.DENSE)
     takes_all = near & newton.ends(rounding.value) & ~stuck & (order is Order.DENSE)
     is_flat = flat_move > VISIBLE

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._second_order.accuracy import Rounding
+from optax_adgd._second_order.accuracy import WEAK, Rounding
 from optax_adgd._second_order.local import Local
 
 VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
 SLIGHT = 0.02  # a change of the loss, as a share of it
 _MOVED = 0.1  # the least distance from the start that counts, relative to the parameter
-WEAK = 100.0  # times the rounding of the loss; a smaller effect on it counts as none
 
 
 class Curvature(NamedTuple):

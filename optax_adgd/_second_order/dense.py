@@ -14,7 +14,7 @@ from jax.lax import linalg
 from optax_adgd._numerics.branches import when, while_loop
 from optax_adgd._numerics.reductions import product
 from optax_adgd._numerics.scalars import representable
-from optax_adgd._second_order.accuracy import SINGLE_EPS, Rounding
+from optax_adgd._second_order.accuracy import CLEAR, Rounding, eigenvalue_error
 from optax_adgd._second_order.curvature import (
     VISIBLE,
     Curvature,
@@ -25,8 +25,6 @@ from optax_adgd._second_order.curvature import (
 from optax_adgd._second_order.local import Local
 
 _MOST_PASSES = 4  # each resolves a further 1 / (√n ε) of the condition number
-_ULPS = 8  # times √n: the error in the eigenvalues of a matrix with a unit diagonal
-_CLEAR = 10.0  # times that error; a smaller eigenvalue is measured again
 
 
 class _Factor(NamedTuple):
@@ -85,7 +83,9 @@ def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[j
     The first row of the latter is along the lowest eigenvalue. Also says whether the matrix is
     positive semidefinite, and whether all its eigenvalues stand clear of rounding.
     """
-    root, error = _by_cholesky(matrix, eps)
+    identity, error = jnp.eye(len(matrix), dtype=matrix.dtype), eigenvalue_error(len(matrix), eps)
+    lower = linalg.cholesky(matrix + error * identity)
+    root = linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     definite = ~jnp.isnan(root[-1, -1])
 
     def by_eigenvalues(matrix: jax.Array) -> jax.Array:
@@ -94,39 +94,7 @@ def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[j
 
     indefinite = thorough & ~definite
     root = when(indefinite, by_eigenvalues, jnp.where(indefinite, matrix, root))
-    return root, definite, ~(_CLEAR * error * jnp.max(jnp.sum(root**2, 1)) >= 1)
-
-
-def _by_cholesky(matrix: jax.Array, eps: float) -> tuple[jax.Array, float]:
-    """``L⁻¹``, or NaN, for a matrix with a unit diagonal; and the error in its eigenvalues."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    error = _ULPS * len(matrix) ** 0.5 * min(eps, SINGLE_EPS)
-    lower = linalg.cholesky(matrix + error * identity)
-    return linalg.triangular_solve(lower, identity, left_side=True, lower=True), error
-
-
-class Inverse(NamedTuple):
-    """``Tᵀ T``."""
-
-    root: jax.Array  # T
-    inverse_size: jax.Array  # the largest diagonal entry; infinite unless it is clearly definite
-
-    def times(self, vector: jax.Array) -> jax.Array:
-        return product(product(self.root, vector), self.root)
-
-
-def inverse_of(matrix: jax.Array, held: jax.Array | None, eps: float) -> Inverse:
-    """Of a symmetric matrix in one pass, with 0 in the rows and columns that are ``held``."""
-    identity = jnp.eye(len(matrix), dtype=bool)
-    diagonal = jnp.where(identity, matrix, 0).sum(1)
-    scales = jnp.where(diagonal > 0, jax.lax.rsqrt(representable(diagonal)), 0)
-    is_positive = diagonal > 0
-    if held is not None:
-        scales, is_positive = jnp.where(held, 0, scales), is_positive | held
-    root, error = _by_cholesky(jnp.where(identity, 1, scales[:, None] * matrix * scales[None]), eps)
-    inflation = jnp.sum(root**2, 0)
-    is_clear = is_positive & (_CLEAR * error * inflation < 1)
-    return Inverse(root * scales[None], jnp.where(is_clear, inflation * scales**2, jnp.inf).max())
+    return root, definite, ~(CLEAR * error * jnp.max(jnp.sum(root**2, 1)) >= 1)
 
 
 def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.bounds import Bounds
@@ -12,11 +11,9 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Scaling
-from optax_adgd._second_order.accuracy import SINGLE_EPS
+from optax_adgd._second_order.accuracy import magnitudes
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.products import Derivatives, Products
-
-_VANISHED = 1e-6  # in float32, a minimum at exactly 0 is resolved to this share of the start
 
 
 class Local(NamedTuple):
@@ -48,18 +45,11 @@ class Local(NamedTuple):
 
     @property
     def magnitudes(self) -> Tree:
-        return magnitudes(self.here.params, self.scaling, self.eps)
+        leaf = lambda x, origin, unit: magnitudes(x, origin, unit, self.eps)
+        return jax.tree.map(leaf, self.here.params, self.origin, self.scaling.units)
 
     def relative(self, step: Tree) -> Tree:
         return trees.divide_each(trees.absolute(step), self.sizes)
-
-
-def magnitudes(position: Tree, scaling: Scaling, eps: float) -> Tree:
-    """The numbers whose last digit is each parameter's rounding error."""
-    share = 1.0 if eps < SINGLE_EPS else _VANISHED
-    # A huge start must not coarsen the answer, so it counts for no more than the caller's 1.
-    leaf = lambda x, x0, unit: jnp.abs(x) + share * jnp.minimum(jnp.abs(x0), 1 / unit)
-    return jax.tree.map(leaf, position, scaling.origin, scaling.units)
 
 
 def evaluated(problem: Problem, scaling: Scaling, params: Tree) -> Point:

@@ -64,11 +64,6 @@ class Products:
         exactly = prepare(trees.zeros(self._position))
         return lambda v: self._or_differences(exactly(v), self._by_differences, v)
 
-    def exactly_along_each(self, directions: Tree) -> Tree | None:
-        """The images alone, all at once; or ``None`` if the loss has no exact ones."""
-        images = lambda directions: jax.vmap(self._exactly)(directions)[1]
-        return images(directions) if self._is_exact(images, directions) else None
-
     def _is_exact(self, function: Callable[[Tree], Any], example: Tree) -> bool:
         return self._problem.second is not None and can_trace(function, example)
 

@@ -49,8 +49,11 @@ def entry_name(path: str, index: tuple[int, ...]) -> str:
 def culprits_in(params: Tree, blame: Tree) -> Culprits:
     """``blame`` is laid out like ``params``, or flat with two for a complex entry."""
     is_flat = sum(map(np.size, jax.tree.leaves(blame))) > sum(map(np.size, jax.tree.leaves(params)))
-    leaves = tuple(
+    return Culprits(jax.tree.leaves(blame), leaves_of(params, is_flat))
+
+
+def leaves_of(params: Tree, is_flat: bool) -> tuple[tuple[str, tuple[int, ...], int], ...]:
+    return tuple(
         (jax.tree_util.keystr(path), np.shape(leaf), 2 if is_flat and jnp.iscomplexobj(leaf) else 1)
         for path, leaf in jax.tree.leaves_with_path(params)
     )
-    return Culprits(jax.tree.leaves(blame), leaves)

@@ -8,7 +8,9 @@ fall in distinct slots, so new entries overwrite exactly those being thinned out
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+
+from optax_adgd._numerics.arrays import Array, namespace, select
+from optax_adgd._numerics.scalars import power_of_two
 
 
 class History(NamedTuple):
@@ -24,30 +26,41 @@ _UNUSED = 2**31 - 1  # later than any step
 
 
 def init(entry: History, size: int) -> History:
-    empty = jax.tree.map(lambda leaf: jnp.zeros(size, leaf.dtype), entry)
-    return empty._replace(step=jnp.full(size, _UNUSED, jnp.int32))
+    """Here and below, the problems of the quick stage add a last axis to every array."""
+    xp = namespace(entry.step)
+    empty = jax.tree.map(lambda leaf: xp.zeros((size, *leaf.shape), leaf.dtype), entry)
+    return empty._replace(step=empty.step + _UNUSED)
+
+
+def _slot(step: Array, size: int) -> Array:
+    """``size`` if the step is not recorded."""
+    xp, ring = namespace(step), size - 1 + size % 2
+    stride = xp.maximum(2 * power_of_two((step // ring).astype(xp.float32)), 1).astype(step.dtype)
+    return xp.where((step % stride == 0) & (step >= 0), step % ring, size)
 
 
 def record(history: History, entry: History) -> History:
-    size = len(history.step)
-    ring = size - 1 + size % 2
-    stride = jnp.left_shift(1, 32 - jax.lax.clz(entry.step // ring))
-    slot = jnp.where(entry.step % stride == 0, entry.step % ring, size)
+    xp, size = namespace(entry.step), len(history.step)
+    slot = _slot(entry.step, size)
+    if slot.ndim:
+        return select(xp.arange(size, dtype=slot.dtype)[:, None] == slot, entry, history)
     return jax.tree.map(lambda rows, new: rows.at[slot].set(new, mode="drop"), history, entry)
 
 
-def joined(first: History, second: History, offset: jax.Array, last: History) -> History:
-    """Two finished records as one, thinned evenly. The second's steps count from ``offset``."""
-    second = second._replace(step=second.step + offset)
-    both = jax.tree.map(lambda *rows: jnp.concatenate(rows), first, second)
-    is_new = jnp.diff(both.step, prepend=-1) > 0
-    size, count = len(first.step), is_new.sum()
-    ranks = (jnp.arange(size) * jnp.maximum(count / size, 1)).astype(jnp.int32)
-    chosen = jnp.searchsorted(jnp.cumsum(is_new), jnp.minimum(ranks + 1, count))
-    return finish(jax.tree.map(lambda rows: rows[chosen], both), last)
-
-
 def finish(history: History, last: History) -> History:
-    order = jnp.argsort(history.step)
-    earlier = (history.step[order] < last.step).at[-1].set(False)
-    return jax.tree.map(lambda rows, new: jnp.where(earlier, rows[order], new), history, last)
+    xp, size = namespace(last.step), len(history.step)
+    order = xp.argsort(history.step, axis=0)
+    history = jax.tree.map(lambda rows: xp.take_along_axis(rows, order, 0), history)
+    has_room = xp.arange(size).reshape(-1, *[1] * last.step.ndim) < size - 1
+    last = jax.tree.map(lambda number: number[None], last)
+    return select((history.step < last.step) & has_room, history, last)
+
+
+def reopened(finished: History) -> History:
+    """For a later stage to go on with."""
+    size = len(finished.step)
+    empty, slots = (
+        init(jax.tree.map(lambda rows: rows[0], finished), size),
+        _slot(finished.step, size),
+    )
+    return jax.tree.map(lambda rows, new: rows.at[slots].set(new, mode="drop"), empty, finished)

@@ -14,32 +14,29 @@ from optax_adgd._problem import rows
 from optax_adgd._problem.objective import Objective, derivatives_along
 from optax_adgd._problem.problem import CallersMethod, Problem
 from optax_adgd._second_order.implicit import attach_derivatives
-from optax_adgd._solving import fits
+from optax_adgd._solving import stages
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs
 
 
 def launch(
-    solve: Callable[..., Solution], problem: Problem, objective: Objective, *settings: Any
+    problem: Problem, objective: Objective, lanes: int | None = None, devices: tuple[Any, ...] = ()
 ) -> Solution:
-    """``solve(problem, *settings)``, made differentiable, with the start's structure."""
+    """The solution, made differentiable, with the start's structure. A batch has ``devices``."""
     with jax.default_matmul_precision(objective.precision):
-        solution = _differentiable(solve, problem, objective, settings)
+        solution = _differentiable(problem, objective, lanes, devices)
     return dataclasses.replace(solution, params=_whole(solution, problem, objective))
 
 
-def _differentiable(
-    solve: Callable[..., Solution], problem: Problem, objective: Objective, settings: Any
-) -> Solution:
+def _differentiable(problem: Problem, objective: Objective, *settings: Any) -> Solution:
+    planned = lambda: stages.planned(problem.with_trace(objective), objective)
     if differentiable := closures.is_tracing():
-        solution = closures.without_derivatives(
-            lambda: fits.in_stages(solve, fits.first_stage(problem, objective), *settings)
-        )
+        solution = closures.without_derivatives(lambda: stages.solve(planned(), *settings))
     else:
         closures.forget_conversions()
-        reusable = staged(fits.first_stage(problem, objective))
+        reusable = staged(planned())
         differentiable = closures.has_tracers(reusable)
-        solution = fits.in_stages(solve, closures.held_constant(reusable), *settings)
+        solution = stages.solve(closures.held_constant(reusable), *settings)
     if differentiable:
         attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
         solution = rows.each(attach, (problem, _as_rows(solution, problem)))
@@ -99,7 +96,7 @@ def _staged_second(problem: Problem, oracle: programs.Staged, params: Any, array
     """Tracing it doubles the time of a repeated call, so that is done only if it must be."""
     if oracle.program.differentiable:
         return Partial(derivatives_along, oracle)
-    if problem.limits.checked or (problem.quasi_newton() and problem.with_cost().cost.is_high):
+    if problem.limits.checked or (problem.quasi_newton() and problem.cost.is_high):
         return _if_possible(problem.second, params, arrays, params)
     return None
 

@@ -1,4 +1,4 @@
-"""``minimize``: one jitted solve."""
+"""``minimize``: one solve."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,6 @@ import optax
 from optax_adgd._methods.operators import Prox
 from optax_adgd._problem.inputs import MAX_STEPS, Options, gather
 from optax_adgd._rules import Scalar
-from optax_adgd._solving import rounds
 from optax_adgd._solving.launch import launch
 from optax_adgd._solving.solution import Solution, start_of
 
@@ -28,7 +27,7 @@ def minimize(
     history: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Minimises ``fun(params, *args)`` in one compiled program, one evaluation a step.
+    """Minimises ``fun(params, *args)``, with one evaluation a step.
 
     It works under ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value``
     and ``aux`` are implicit, and NaN for a solve that did not converge.
@@ -40,8 +39,9 @@ def minimize(
             as its unit. Functions, keys, booleans and a model's other state are held fixed.
         args: a tuple of further arguments. New arrays, sparse matrices and floats of the
             same shape do not recompile; ints, strings and other objects are static.
-        method: any Optax transformation. The default is ``adqn``, with the model that suits
-            the size, also inside a box; with another ``prox``, ``adprox(prox, accelerate=True)``.
+        method: any Optax transformation. Free or in a box, the default tries a quick stage, and
+            then ``adqn`` with the model that suits the size. With another ``prox``, it is
+            ``adprox(prox, accelerate=True)``.
         prox: ``prox(params, stepsize)``, for a penalty or a constraint.
         rtol: with ``atol``, the solve has converged when
             ``residual <= atol + rtol * initial residual``. If one is given, the other
@@ -62,4 +62,4 @@ def minimize(
         True [1. 2.]
     """
     options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
-    return launch(rounds.solve, *gather(fun, start_of(x0), args, options))
+    return launch(*gather(fun, start_of(x0), args, options))

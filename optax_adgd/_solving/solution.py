@@ -168,7 +168,9 @@ class Solution:
 
 
 def start_of(x0: Any) -> Start:
-    return Start(x0.params, x0.state, x0.value) if isinstance(x0, Solution) else Start(x0)
+    return (
+        Start(x0.params, x0.state, x0.value, x0.status) if isinstance(x0, Solution) else Start(x0)
+    )
 
 
 def _first_failures(status: np.ndarray) -> str:

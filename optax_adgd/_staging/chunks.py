@@ -24,20 +24,25 @@ def size_that_fits(one_row: Jaxpr, devices: tuple[Any, ...]) -> int:
 def map_rows(
     function: Callable[[Tree], Tree], rows: Tree, most: int, progress: bool = False
 ) -> Tree:
-    """All chunks are of one size, at ``most``, so that ``function`` compiles once."""
-    count, bar = len(jax.tree.leaves(rows)[0]), Bar()
+    """``vmap(function)``, for at ``most`` so many rows at a time."""
     if most == 1 and not progress:
         return jax.lax.map(function, rows)
+    return map_blocks(jax.vmap(function), rows, most, "run" if progress else None)
+
+
+def map_blocks(function: Callable[[Tree], Tree], rows: Tree, most: int, unit: str | None) -> Tree:
+    """All blocks are of one size, so that ``function`` compiles once. A ``unit`` draws a bar."""
+    count, bar = len(jax.tree.leaves(rows)[0]), Bar()
     chunks = -(-count // most)
     size = -(-count // chunks)
 
     def chunk(number: Any) -> Tree:
         indices = jnp.minimum(number * size + jnp.arange(size), count - 1)
         share = rows if chunks == 1 else jax.tree.map(lambda leaf: leaf[indices], rows)
-        results = jax.vmap(function)(share)
-        if progress:
+        results = function(share)
+        if unit:
             done = jnp.minimum((number + 1) * size, count)
-            bar.report("run", done, count, done == count, after=results)
+            bar.report(unit, done, count, done == count, after=results)
         return results
 
     if chunks == 1:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
@@ -17,7 +16,7 @@ _conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionar
 def is_tracing() -> bool:
     """Whether operations are being recorded, as under ``jit``, and not run."""
     in_shard_map = bool(jax.sharding.get_abstract_mesh().manual_axes)
-    return in_shard_map or isinstance(jnp.zeros((), jnp.int32), jax.core.Tracer)
+    return in_shard_map or isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def has_tracers(tree: Any) -> bool:
@@ -51,6 +50,12 @@ class Pure:
         inputs = *captured[split:], *jax.tree.leaves(args)
         outputs = jax.core.eval_jaxpr(self.jaxpr, captured[:split], *inputs)
         return self.results.unflatten(outputs)
+
+    @property
+    def shapes(self) -> Any:
+        """Of its results."""
+        types = (variable.aval for variable in self.jaxpr.outvars)
+        return self.results.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
 
 
 def hoist(function: Callable[..., Any], *example: Any) -> tuple[Pure, list[Any]]:

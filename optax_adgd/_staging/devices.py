@@ -35,13 +35,19 @@ def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
     return jax.tree.map(leaf, arrays)
 
 
+def beside(inputs: Any, results: Any) -> Any:
+    """On the device to which an input is pinned, or else on the default one."""
+    pinned = (leaf for leaf in jax.tree.leaves(inputs) if is_on_device(leaf) and leaf.committed)
+    return jax.device_put(results, next((leaf.device for leaf in pinned), None))
+
+
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(devices, (_AXIS,), axis_types=(AxisType.Auto,))
 
 
 def spread(function: Callable[[Any], Any], batched: Any, devices: tuple[Any, ...]) -> Any:
     """``function(batched)``, with each device given a share of the leading axis."""
-    if len(devices) == 1:
+    if len(devices) <= 1:
         return function(batched)
     count = len(jax.tree.leaves(batched)[0])
     share = -(-count // len(devices))

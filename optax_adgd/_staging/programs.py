@@ -5,16 +5,18 @@ hold such traces, or finds that it already has.
 """
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._staging import closures, data
+from optax_adgd._staging import closures, data, progress
 from optax_adgd._staging.fingerprint import fingerprint
 from optax_adgd._staging.rewriting import has_rules, rewrite
 
@@ -79,6 +81,10 @@ def _reusable(traced: Any, results: Any) -> Staged:
     return Staged(arrays, floats, tuple(places), program)
 
 
+def has_callbacks(function: Any) -> bool:
+    return isinstance(function, Staged) and bool(function.program.callbacks)
+
+
 class _Entry(NamedTuple):
     compiled: Callable[..., Any]
     programs: list[_Program]
@@ -89,23 +95,55 @@ _entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _entries_lock = threading.Lock()
 
 
-def run(function: Callable[..., T], *args: Any) -> T:
+def run(function: Callable[..., T], *args: Any, announce: bool = False) -> T:
     """``jit(function)(*args)``, for a global function. Leaves other than arrays are static."""
-    skeleton, arrays = data.split(args)
     # A program may read a NumPy array in place, and still be running when its owner changes it.
-    copy = lambda array: jax.block_until_ready(jnp.array(array))
-    arrays = [copy(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in arrays]
+    copy = lambda leaf: (
+        jax.block_until_ready(jnp.array(leaf)) if isinstance(leaf, np.ndarray) else leaf
+    )
+    with _prepared(function, jax.tree.map(copy, args), announce) as program:
+        return program()
+
+
+def on_demand(
+    stack: contextlib.ExitStack, announce: bool, function: Callable[..., T], *args: Any
+) -> Callable[..., T]:
+    """``partial(jit(function), *args)``, for any thread until ``stack`` closes."""
+    first_call, programs = threading.Lock(), list[Callable[..., T]]()
+
+    def call(*more: Any) -> T:
+        with first_call:  # so that it compiles once
+            if not programs:
+                program = stack.enter_context(_prepared(function, args, announce))
+                result = program(*more)
+                programs.append(program)
+                return result
+        return programs[0](*more)
+
+    return call
+
+
+@contextlib.contextmanager
+def _prepared(function: Callable[..., T], args: Any, announce: bool) -> Iterator[Callable[..., T]]:
+    skeleton, arrays = data.split(args)
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
     programs = [node.program for node in nodes if isinstance(node, Staged)]
-    fresh = _Entry(jax.jit(lambda xs: function(*skeleton.fill(xs))), programs, threading.Lock())
-    has_callbacks = any(program.callbacks for program in programs)
+    compiled = jax.jit(lambda xs, *more: function(*skeleton.fill(xs), *more))
+    entry = fresh = _Entry(compiled, programs, threading.Lock())
+    calls_back = any(program.callbacks for program in programs)
     # A callback of a traced program runs at some later time, when its list may hold another.
-    deferred = has_callbacks and (closures.is_tracing() or closures.has_tracers(arrays))
+    deferred = calls_back and (closures.is_tracing() or closures.has_tracers(arrays))
     unknown = any(program.key is None for program in programs)
-    if deferred or unknown or any(entry and callable(entry[1]) for entry in skeleton.static):
-        return fresh.compiled(arrays)
-    entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
-    return _with_callbacks(entry, fresh, arrays) if has_callbacks else entry.compiled(arrays)
+    is_kept = not (deferred or unknown or any(s and callable(s[1]) for s in skeleton.static))
+    if is_kept:
+        entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
+    if announce and entry is fresh and not closures.is_tracing():
+        progress.say_compiling()
+    if is_kept and calls_back:
+        with _lent(entry, fresh) as lent:
+            yield lambda *more: jax.block_until_ready(lent(arrays, *more))
+    else:
+        yield functools.partial(entry.compiled, arrays)
 
 
 def call(function: Callable[..., T], *arrays: Any) -> T:
@@ -127,17 +165,18 @@ def _find(key: Hashable, fresh: _Entry) -> _Entry:
     return entry
 
 
-def _with_callbacks(entry: _Entry, fresh: _Entry, arrays: list[Any]) -> Any:
-    """Lends this call's callbacks to the program until it has finished."""
+@contextlib.contextmanager
+def _lent(entry: _Entry, fresh: _Entry) -> Iterator[Callable[..., Any]]:
+    """The kept program, with this call's callbacks until it has finished."""
     callbacks = [list(program.callbacks) for program in fresh.programs]
     if not entry.in_use.acquire(blocking=entry is fresh):
-        return fresh.compiled(arrays)
+        yield fresh.compiled
+        return
     try:
         for program, own in zip(entry.programs, callbacks, strict=True):
             program.callbacks[:] = own
-        result = jax.block_until_ready(entry.compiled(arrays))
+        yield entry.compiled
         jax.effects_barrier()
-        return result
     finally:
         for program in entry.programs:
             program.callbacks.clear()

@@ -1,4 +1,4 @@
-"""A one-line progress bar on standard error, fed from inside the compiled loop."""
+"""A one-line progress bar on standard error, which a compiled loop can feed too."""
 
 import functools
 import sys
@@ -7,8 +7,14 @@ from typing import Any
 
 import jax
 
-_WIDTH = 20
+from optax_adgd._staging import closures
+
+_WIDTH, _LINE = 20, 90  # characters of the bar, and of its whole line
 _SECONDS_BETWEEN_DRAWS = 0.1
+
+
+def say_compiling() -> None:
+    print("\r" + "compiling".ljust(_LINE), end="", file=sys.stderr, flush=True)
 
 
 class Bar:
@@ -19,9 +25,12 @@ class Bar:
         self, unit: str, count: Any, limit: Any, done: Any, after: Any = (), **numbers: Any
     ) -> None:
         """Draws once the arrays in ``after`` have been computed."""
-        corners = [leaf.ravel()[:1] for leaf in jax.tree.leaves(after)]
         draw = functools.partial(self._draw, unit, list(numbers))
-        jax.debug.callback(draw, (count, limit, done, *numbers.values()), corners)
+        values = count, limit, done, *numbers.values()
+        if closures.is_tracing() or closures.has_tracers((values, after)):
+            jax.debug.callback(draw, values, [leaf.ravel()[:1] for leaf in jax.tree.leaves(after)])
+        else:
+            draw(values, jax.block_until_ready(after))
 
     def _draw(self, unit: str, names: list[str], values: Any, _: Any) -> None:
         count, limit, done, *numbers = map(float, values)

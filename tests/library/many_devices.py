@@ -205,6 +205,25 @@ def test_a_sharded_sparse_matrix(kind):
     assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-7)
 
 
+@pytest.mark.parametrize("is_fit", [False, True])
+def test_sharded_data_with_no_mesh_set(is_fit):
+    features, targets = regression_data(rows=64)
+    data = jax.device_put((features, targets), NamedSharding(mesh_of(AxisType.Auto), P("d")))
+    loss = oa.squares(lambda w, a, b: a @ w - b) if is_fit else least_squares
+    sol = oa.minimize(loss, np.zeros(8), data)
+    assert sol.success and np.isfinite(oa.uncertainty(loss, sol, data).errors).all()
+    assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-7)
+
+
+def test_a_solution_lies_on_the_device_of_its_data():
+    data = jax.device_put(regression_data(), jax.devices()[3])
+    sol = oa.minimize(least_squares, np.zeros(8), data)
+    found = oa.uncertainty(least_squares, sol, data)
+    assert sol.success and {leaf.device for leaf in jax.tree.leaves((sol, found))} == {
+        data[0].device
+    }
+
+
 def test_a_shared_sparse_matrix_on_many_devices():
     features, targets = regression_data()
     matrix, scales = scipy.sparse.csr_array(features), np.arange(8.0)[:, None]
@@ -261,7 +280,7 @@ def test_fits_and_their_errors_on_many_devices():
     loss, start = oa.squares(lambda w, a, b: a @ w - b), jnp.ones(3)
 
     tables = np.stack([features] * 19)
-    tables[::5, :, 2] = 0  # these need the second stage
+    tables[::5, :, 2] = 0  # these need the careful stage
     options = {"args": (tables, targets), "in_axes": (None, (0, None))}
     fits = oa.minimize_batch(loss, start, lanes=2, **options)
     errors = oa.uncertainty(loss, fits, absolute_sigma=True, **options).errors

@@ -72,7 +72,11 @@ def test_only_a_costly_step_is_compiled_again_for_stragglers():
     def loops(rows):
         features, labels = classification_data(rows=rows)
         solve = lambda l2: oa.minimize_batch(
-            logistic, np.zeros(8), (features, labels, l2), in_axes=(None, (None, None, 0))
+            logistic,
+            np.zeros(8),
+            (features, labels, l2),
+            in_axes=(None, (None, None, 0)),
+            method=oa.adqn(),
         )
         return str(jax.make_jaxpr(solve)(L2)).count("while[")
 

@@ -91,11 +91,10 @@ def test_a_term_added_to_the_loss_is_not_lost():
     assert_close(oa.minimize(lambda x: loss(x) + 2 * x**2, 5.0).params, 1.0, 1e-5)
 
 
-def test_an_easy_fit_compiles_one_program_and_new_data_none():
+def test_an_easy_fit_compiles_its_two_derivatives_and_new_data_none():
     loss = oa.squares(lambda x, y: jnp.tanh(x[0] * jnp.arange(5.0)) * x[1] - y)
     start, data = jnp.ones(2), [jnp.array([0, 1, 1.5, 1.7, last]) for last in (1.8, 1.9)]
-    oa.minimize(plain(lambda x, y: x - y[:2]), start, (data[0],), max_steps=0)  # the small ones
-    for y, expected in zip(data, (1, 0), strict=True):
+    for y, expected in zip(data, (2, 0), strict=True):
         with compilations() as seen:
             sol = oa.minimize(loss, start, (y,))
         assert len(seen) == expected and sol.success
@@ -119,15 +118,15 @@ def two_decays(p, y):
     return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y
 
 
-def test_fits_that_gauss_newton_gives_up_get_the_answers_of_the_plain_loss():
+def test_fits_that_gauss_newton_gives_up_get_the_answers_of_the_careful_stage():
     """Masked down to three points, a fit has a singular Jacobian."""
     truth, hard, broken = np.array([2.0, 3.0, 1.0, 0.4]), np.array([1, 3, 5]), 4
     y = np.array(two_decays(truth, 0), float) + 1e-3 * np.random.default_rng(0).normal(size=30)
     starts, masks = np.outer(np.linspace(0.8, 1.2, 6), truth), np.ones((6, 30))
     masks[hard], masks[broken, 7] = np.arange(30) % 10 == 0, np.nan
     masked = lambda p, mask: mask * two_decays(p, y)
-    solve = lambda loss: oa.minimize_batch(loss, starts, (masks,), lanes=2, history=9)
-    fits, other = solve(oa.squares(masked)), solve(plain(masked))
+    solve = functools.partial(oa.minimize_batch, x0=starts, args=(masks,), lanes=2, history=9)
+    fits, other = solve(oa.squares(masked)), solve(plain(masked), method=oa.adqn(dense=True))
     assert list(fits.status) == list(other.status) == [0, 0, 0, 0, oa.Status.DIVERGED, 0]
     assert_close(fits.params[fits.success], other.params[other.success], 0, 1e-3)
     assert fits.steps[broken] == 0 and (fits.steps < other.steps)[:3:2].all()

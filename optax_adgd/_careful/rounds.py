@@ -6,38 +6,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful import loop, optax_review, quasi_newton_review
+from optax_adgd._careful.loop import Carry
+from optax_adgd._careful.optax_stepper import OptaxStepper
+from optax_adgd._careful.quasi_newton_stepper import QuasiNewtonStepper
+from optax_adgd._careful.solve_state import Solve
 from optax_adgd._methods import box
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.branches import when, while_loop
+from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.reductions import varying_axes
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Status
 from optax_adgd._second_order.check import no_record
-from optax_adgd._solving import (
-    fits,
-    gauss_newton_review,
-    history,
-    loop,
-    optax_review,
-    quasi_newton_review,
-)
+from optax_adgd._solving import history
 from optax_adgd._solving.culprits import Culprits, culprits_in
-from optax_adgd._solving.gauss_newton_stepper import GaussNewtonStepper
 from optax_adgd._solving.history import History
-from optax_adgd._solving.loop import Carry
-from optax_adgd._solving.optax_stepper import OptaxStepper
-from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
 from optax_adgd._solving.solution import Constraints, Restart, Solution
-from optax_adgd._solving.solve_state import Solve
 from optax_adgd._staging.progress import Bar
 
 
 def start(problem: Problem) -> Solve:
     round, carry = loop.start(problem)
-    first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, jnp.int32(0))
-    if problem.limits.checked and problem.jacobian is None:
+    products = jnp.int32(0) if problem.spent is None else problem.spent.products
+    first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, products)
+    if problem.limits.checked:
         origin = round.initial_scaling.origin
         first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
     # Where each device of a shard_map has a problem of its own, the carry must say so.
@@ -56,8 +50,6 @@ def review(problem: Problem, old: Solve) -> Solve:
     stepper = loop.stepper_of(problem)
     if isinstance(stepper, QuasiNewtonStepper):
         new = quasi_newton_review.review(stepper, old)
-    elif isinstance(stepper, GaussNewtonStepper):
-        new = gauss_newton_review.review(stepper, old)
     else:
         assert isinstance(stepper, OptaxStepper)
         new = optax_review.review(stepper, old)
@@ -131,24 +123,16 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
 
 
 def solve(problem: Problem) -> Solution:
-    """The second stage of a fit runs only if the first has left it unfinished."""
-    if (earlier := problem.earlier) is None:
-        return _solve(problem)
-    later = lambda earlier: _solve(fits.second_stage(problem._replace(earlier=earlier)))
-    return fits.joined(earlier, when(fits.is_unfinished(earlier.status), later, earlier))
-
-
-def _solve(problem: Problem) -> Solution:
-    bar, problem = Bar(), problem.with_cost()
+    bar, spent = Bar(), 0 if problem.spent is None else problem.spent.steps
 
     def report(carry: Carry, done: bool = False) -> None:
         if problem.progress:
-            point, limit = carry.accepted, problem.limits.max_steps
-            numbers = {"value": point.value, "residual": point.residual}
-            bar.report("step", carry.evaluations - 1, limit, done, **numbers)
+            step, value, residual, _ = loop.entry(problem, carry)
+            limit = problem.limits.max_steps + spent
+            bar.report("step", step, limit, done, value=value, residual=residual)
 
     final = finish(problem, start(problem), report)
-    report(final.carry, done=True)
+    report(final.carry, done=problem.spent is None)
     origin = restarts.origin(problem, loop.first_params(problem))
     origin = trees.where(final.round.unscaled, trees.zeros(origin), origin)
     state = loop.stepper_of(problem).method_state(final.carry.state)

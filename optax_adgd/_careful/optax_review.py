@@ -7,6 +7,8 @@ method for a prox also takes Newton's steps on the face that it has settled on.
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful.optax_stepper import OptaxStepper, stepsize_of
+from optax_adgd._careful.solve_state import Solve, checked, only_if
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.branches import when
@@ -20,8 +22,6 @@ from optax_adgd._second_order.accuracy import Newton, Order
 from optax_adgd._second_order.chord import Chord
 from optax_adgd._second_order.curvature import Curvature, displacement
 from optax_adgd._second_order.local import Local, unconstrained
-from optax_adgd._solving.optax_stepper import OptaxStepper, stepsize_of
-from optax_adgd._solving.solve_state import Solve, checked, only_if
 
 _LEAST_REDUCTION, _MOST_REDUCTION = 2.0, 1e4  # of the residual in a round
 _LENGTHENING = 4  # a round takes one more step for each so many before it

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful import stopping
+from optax_adgd._careful.stepper import Evaluation, Report, Round, bounds_in
+from optax_adgd._careful.stopping import Progress, StepLength
 from optax_adgd._curvature import dense, memory
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods import quasi_newton
@@ -16,19 +19,14 @@ from optax_adgd._numerics.reductions import inner
 from optax_adgd._numerics.scalars import first_match, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
-from optax_adgd._problem.problem import Problem, QuasiNewton
+from optax_adgd._problem.problem import ROUND, Problem, QuasiNewton
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import scaling_of
 from optax_adgd._second_order.accuracy import Newton, relative_tolerance
-from optax_adgd._solving import stopping
-from optax_adgd._solving.stepper import Evaluation, Report, Round, bounds_in
-from optax_adgd._solving.stopping import Progress, StepLength
 
 # A dense model's round ends at this relative step, or so many times τ. Newton's step does the rest.
 _DENSE_REST, _DENSE_TAUS = 1e-4, 30
 _MEMORY_REST = 0.1  # of τ: this model must go all the way, and understates what is left
-_ROUND = 20  # steps, besides those that cost as much as the Hessian's products
-_PRODUCTS, _LARGE_PRODUCTS = 2, 4  # in the time of a step; with large data, they share its reading
 _LONG_ROUND = 200  # where only the units are looked at in between
 _IDLE_IN_DOUBT = 10  # idle steps, of the 20 that make a stall
 
@@ -46,8 +44,9 @@ class QuasiNewtonStepper:
         self._eps, self._size = trees.epsilon(like), flat.size(like)
         self.takes_hessian = self.is_dense and not flat.is_sharded(like)
         self.measures_early = self.takes_hessian and problem.cost.is_high
-        hessian_cost = self._size // (_LARGE_PRODUCTS if problem.cost.is_high else _PRODUCTS)
-        self.round_length = _ROUND + (hessian_cost if self.takes_hessian else _ROUND)
+        self.round_length = (
+            problem.cost.dense_round(self._size) if self.takes_hessian else 2 * ROUND
+        )
         if not (problem.limits.checked or self.measures_early):
             self.round_length = _LONG_ROUND
         tau = relative_tolerance(self._eps)
@@ -58,7 +57,7 @@ class QuasiNewtonStepper:
     def start(self, params: Tree) -> tuple[Round, State]:
         problem = self.problem
         scaling = scaling_of(restarts.origin(problem, params))
-        position = scaling.position(params)
+        position = scaling.position(params if problem.start.point is None else problem.start.point)
         model: Any = (
             dense.init(position)
             if self.is_dense

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful.quasi_newton_stepper import QuasiNewtonStepper
+from optax_adgd._careful.solve_state import Solve, checked, only_if
+from optax_adgd._careful.stepper import Round
 from optax_adgd._methods import quasi_newton
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.reductions import largest
@@ -15,9 +18,6 @@ from optax_adgd._second_order.accuracy import Order, has_fallen
 from optax_adgd._second_order.check import Verdict
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.local import Local, in_a_box
-from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
-from optax_adgd._solving.solve_state import Solve, checked, only_if
-from optax_adgd._solving.stepper import Round
 
 _SAFE = 10.0  # the longest Newton step to take, relative to the parameters
 _TIGHTER = 0.1  # than the last round's tolerance, after a check that did not end the solve

@@ -42,7 +42,6 @@ class Evaluation(NamedTuple):
     number: jax.Array  # counting from 0
     value: jax.Array
     grads: Tree
-    matrix: Any = None  # Gauss-Newton's, with which the gradient is in working coordinates
 
 
 class Report(NamedTuple):
@@ -64,7 +63,7 @@ class Accepted(NamedTuple):
 
 
 class Stepper(Protocol):
-    """``QuasiNewtonStepper``, ``GaussNewtonStepper`` and ``OptaxStepper``."""
+    """``QuasiNewtonStepper`` and ``OptaxStepper``."""
 
     def start(self, params: Tree) -> tuple[Round, Any]:
         """The first round and the state, which takes over from a restart if there is one."""

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_adgd._careful import stopping
+from optax_adgd._careful.stepper import Evaluation, Report, Round
+from optax_adgd._careful.stopping import Progress, StepLength
 from optax_adgd._curvature.method_info import ProximalStep, method_infos
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import flat, trees
@@ -17,9 +20,6 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import scaling_of
 from optax_adgd._second_order.accuracy import relative_tolerance
-from optax_adgd._solving import stopping
-from optax_adgd._solving.stepper import Evaluation, Report, Round
-from optax_adgd._solving.stopping import Progress, StepLength
 
 # The default method for a prox measures the Hessian after so many steps, and one more for each so
 # many parameters, as soon as its zeros have settled.

@@ -12,16 +12,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful import loop, rounds
+from optax_adgd._careful.rounds import Summary
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import packing
+from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Status
-from optax_adgd._solving import loop, rounds
-from optax_adgd._solving.rounds import Summary
+from optax_adgd._solving.solution import Solution
+from optax_adgd._staging.devices import spread
 from optax_adgd._staging.progress import Bar
 
 Row = list[jax.Array]  # one problem's share of the batched inputs
 
+_LANES, _SHARED_LANES = 32, 64  # on a CPU, more are no faster
+_MUCH_SHARED = 100  # entries of shared data for each parameter
+_FEWEST_LANES = 4  # fewer do not fill a vector register
+_MOST_PARAMETERS = 1 << 21  # over all lanes; a quasi-Newton state is 35 times that
+_ACCELERATOR_LANES = 1024  # a guess: only CPUs were measured
 _REFILL, _REVIEW = 1, 4  # about their costs, in steps of all lanes
 _STRAGGLERS = 8  # the lanes are given up once only one in this many is busy
 # Array entries, which take about 0.3 ms. If a step of all lanes reads fewer, even a straggler
@@ -61,15 +69,30 @@ def _each_lane(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], args)))
 
 
-def run(
-    problem_of: Callable[[Row], Problem], queue: Row, lanes: int, wanted: jax.Array | None = None
-) -> Summary:
-    """Solves ``problem_of(row)`` for each row of ``queue``, or for those that are ``wanted``."""
-    size, bar = len(queue[0]), Bar()
-    lanes, one_row = min(lanes, size), _take(queue, 0)
-    count = size if wanted is None else wanted.sum(dtype=jnp.int32)
-    order = None if wanted is None else jnp.flatnonzero(wanted, size=size + 1, fill_value=size)
-    id_at = lambda place: place if order is None else _take(order, place).astype(jnp.int32)
+def default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
+    size = trees.size(rows.example(problem.start.params))
+    fit_in_memory = max(_MOST_PARAMETERS // max(size, 1), 1)
+    if devices[0].platform != "cpu":
+        return min(_ACCELERATOR_LANES, fit_in_memory)
+    # On a CPU, more lanes pay only by turning products with shared data into matrix products.
+    shared = trees.size(problem.arrays) - trees.size(rows.queue(problem.arrays))
+    # Refilling needs a queue, so the lanes are a fraction of the batch.
+    share = max(rows.count(problem) // len(devices) // 2, _FEWEST_LANES)
+    return min(_SHARED_LANES if shared > _MUCH_SHARED * size else _LANES, share, fit_in_memory)
+
+
+def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
+    lanes = lanes or default_lanes(problem, devices)
+    if lanes > 1:  # which already turn products with shared data into matrix products
+        problem = problem._replace(cost=problem.cost.with_at_most(1))
+    solve_share = lambda share: _run(lambda row: rows.with_row(problem, row), share, lanes)
+    return jax.vmap(Summary.solution)(spread(solve_share, rows.queue(problem), devices))
+
+
+def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summary:
+    """Solves ``problem_of(row)`` for each row of ``queue``."""
+    count, bar = len(queue[0]), Bar()
+    lanes, one_row = min(lanes, count), _take(queue, 0)
     start = jax.jit(lambda row: rounds.start(problem_of(row)))  # so that it is traced once
     summary = jax.jit(lambda row, solve: rounds.summary(problem_of(row), solve))
     first = jax.eval_shape(start, one_row)
@@ -85,9 +108,9 @@ def run(
     def refill(pool: _Pool) -> _Pool:
         vacant = ~busy(pool)
         places = pool.taken + jnp.cumsum(vacant, dtype=jnp.int32) - 1
-        ids = jnp.where(vacant, id_at(places), pool.ids)
+        ids = jnp.where(vacant, places, pool.ids)
         fresh = _each_lane(start, _take(queue, ids))
-        status = jnp.where(ids < size, fresh.carry.status, Status.CONVERGED.value)
+        status = jnp.where(ids < count, fresh.carry.status, Status.CONVERGED.value)
         solves = _select(vacant, packed(fresh.with_carry(status=status)), pool.solves)
         taken = jnp.minimum(pool.taken + vacant.sum(dtype=jnp.int32), count)
         return pool._replace(ids=ids, solves=solves, taken=taken)
@@ -97,7 +120,7 @@ def run(
         new = pack(loop.step(problem_of(row), unpack_solve(solve).round, old))
         return jax.tree.map(lambda a, b: jnp.where(old.status == RUNNING, a, b), new, carry)
 
-    def step_together(rows: Row, pool: _Pool) -> _Pool:
+    def step_together(own: Row, pool: _Pool) -> _Pool:
         """Until lanes have waited for so many steps that a refill or a review is worth its cost."""
         status = jax.vmap(lambda carry: unpack(carry).status)
         tally = lambda chosen: jnp.sum(chosen, dtype=jnp.int32)
@@ -105,7 +128,7 @@ def run(
         fewest = jnp.where(has_queue, 0, stragglers)
 
         def advance(state: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
-            carries = _each_lane(step, rows, pool.solves, state[0])
+            carries = _each_lane(step, own, pool.solves, state[0])
             finished = tally(has_queue & (status(carries) > RUNNING))
             return carries, state[1] + finished, state[2] + tally(status(carries) < RUNNING)
 
@@ -119,22 +142,22 @@ def run(
         solves = packed(solves._replace(carry=jax.vmap(unpack)(carries)))
         return pool._replace(solves=solves, waited=waited)
 
-    def review_if_due(rows: Row, pool: _Pool) -> _Pool:
+    def review_if_due(own: Row, pool: _Pool) -> _Pool:
         each = lambda row, solve: pack_solve(rounds.review(problem_of(row), unpack_solve(solve)))
         is_worthwhile = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
         is_worthwhile |= 2 * unpacked(pool.solves).is_due.sum() > lanes
         solves = jax.lax.cond(
-            is_worthwhile, lambda old: _each_lane(each, rows, old), lambda old: old, pool.solves
+            is_worthwhile, lambda old: _each_lane(each, own, old), lambda old: old, pool.solves
         )
         return pool._replace(solves=solves, waited=jnp.where(is_worthwhile, 0, pool.waited))
 
     def work(pool: _Pool) -> _Pool:
         pool = refill(pool)
-        rows = _take(queue, pool.ids)
-        pool = step_together(rows, pool)
+        own = _take(queue, pool.ids)
+        pool = step_together(own, pool)
         if rounds.has_rounds(problem_of(one_row)):
-            pool = review_if_due(rows, pool)
-        results = _each_lane(summary, rows, unpacked(pool.solves))
+            pool = review_if_due(own, pool)
+        results = _each_lane(summary, own, unpacked(pool.solves))
         report(pool.taken - busy(pool).sum(), _take(results, jnp.argmin(busy(pool))))
         return pool._replace(results=_put(pool.results, pool.ids, results))
 
@@ -152,9 +175,9 @@ def run(
             numbers = {"value": latest.last.value, "residual": latest.last.residual}
             bar.report("problem", done, count, done == count, **numbers)
 
-    results = _blanks(size, jax.eval_shape(summary, one_row, first))
+    results = _blanks(count, jax.eval_shape(summary, one_row, first))
     pool = _Pool(
-        jnp.full(lanes, size, jnp.int32),
+        jnp.full(lanes, count, jnp.int32),
         _blanks(lanes, jax.eval_shape(pack_solve, first)),
         jnp.int32(0),
         jnp.int32(0),

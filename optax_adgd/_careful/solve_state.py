@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful.loop import Carry
+from optax_adgd._careful.stepper import Round
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import when
 from optax_adgd._numerics.scalars import packing
@@ -16,8 +18,6 @@ from optax_adgd._second_order.accuracy import Order
 from optax_adgd._second_order.check import Record, Verdict, check
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.local import Local
-from optax_adgd._solving.loop import Carry
-from optax_adgd._solving.stepper import Round
 
 T = TypeVar("T")
 

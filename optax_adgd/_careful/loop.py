@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful import stopping
+from optax_adgd._careful.optax_stepper import OptaxStepper, stepsize_of
+from optax_adgd._careful.quasi_newton_stepper import QuasiNewtonStepper
+from optax_adgd._careful.stepper import Accepted, Round, Stepper
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING
-from optax_adgd._solving import history, stopping
-from optax_adgd._solving.gauss_newton_stepper import GaussNewtonStepper
+from optax_adgd._solving import history
 from optax_adgd._solving.history import History
-from optax_adgd._solving.optax_stepper import OptaxStepper, stepsize_of
-from optax_adgd._solving.quasi_newton_stepper import QuasiNewtonStepper
-from optax_adgd._solving.stepper import Accepted, Round, Stepper
 
 
 class Carry(NamedTuple):
@@ -40,18 +40,14 @@ def stepper_of(problem: Problem) -> Stepper:
     options = problem.quasi_newton()
     if options is None:
         return OptaxStepper(problem, problem.start.params)
-    like = jax.tree.map(jnp.asarray, problem.start.params)
-    return (
-        QuasiNewtonStepper(problem, options, like)
-        if problem.jacobian is None
-        else GaussNewtonStepper(problem, like)
-    )
+    return QuasiNewtonStepper(problem, options, jax.tree.map(jnp.asarray, problem.start.params))
 
 
 def entry(problem: Problem, carry: Carry) -> History:
     """Of the last evaluation."""
     stepsize = stepsize_of(stepper_of(problem).method_state(carry.state))
-    return History(carry.evaluations - 1, carry.accepted.value, carry.accepted.residual, stepsize)
+    step = carry.evaluations - 1 + (0 if problem.spent is None else problem.spent.steps)
+    return History(step, carry.accepted.value, carry.accepted.residual, stepsize)
 
 
 def recorded(problem: Problem, carry: Carry) -> Carry:
@@ -67,7 +63,9 @@ def start(problem: Problem) -> tuple[Round, Carry]:
     value, aux = jax.tree.map(blank, jax.eval_shape(problem.value_and_grad, params)[:2])
     (round, state), accepted = stepper_of(problem).start(params), Accepted(value, residual, aux)
     carry = Carry(state, accepted, value, residual, None, zero, zero, zero + RUNNING)
-    if problem.history:
+    if problem.history and problem.spent is not None:
+        carry = carry._replace(history=history.reopened(problem.spent.history))
+    elif problem.history:
         carry = carry._replace(history=history.init(entry(problem, carry), problem.history))
     return round, carry
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._careful.stepper import Evaluation, Report
 from optax_adgd._problem.problem import Limits
 from optax_adgd._problem.status import AT_REST, RUNNING, Status
-from optax_adgd._solving.stepper import Evaluation, Report
 
 _MAX_NON_FINITE = 64  # in a row; by then a retreat has shrunk the step by 1e-38
 _SHORT_ULPS = 100  # a shorter step is within reach of rounding

@@ -1,0 +1,95 @@
+"""The errors of a block of solutions, in NumPy or JAX, and the cases in which there are none."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_adgd._inference import covariance
+from optax_adgd._inference.covariance import Errors
+from optax_adgd._inference.estimates import Flaw, Uncertainty
+from optax_adgd._numerics import arrays, trees
+from optax_adgd._numerics.arrays import Array, namespace
+from optax_adgd._problem import columns, rows
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.status import Status
+from optax_adgd._quick.derivatives import Derivatives
+from optax_adgd._quick.state import Box
+
+
+@jax.numpy_rank_promotion("allow")
+def of(
+    xp: Any, problem: Problem, loss: Derivatives, outcome: Any, absolute_sigma: bool
+) -> Uncertainty:
+    """At the problem's start, with the problems along the first axis of the result."""
+    (status, constraints), like, queue = outcome, problem.like, rows.queue(problem)
+    dtype, eps = trees.scalar_dtype(like), trees.epsilon((like, problem.outputs[0]))
+    columns_of = lambda tree: columns.of_tree(xp, tree, len(queue[0]) if queue else 1, dtype)
+    params = columns_of(problem.start.params)
+    held, has_other_prox = xp.zeros(params.shape, bool), False
+    if constraints is not None:
+        held, has_other_prox = (
+            columns_of(constraints.on_bound) > 0,
+            columns_of(constraints.has_other_prox)[0] > 0,
+        )
+    if is_squares := problem.jacobian is not None:
+        found = _by_jacobian(loss, params, held, eps, absolute_sigma)
+    else:
+        found = _by_hessian(loss, params, held, eps)
+
+    flaw = xp.where(found.is_minimum, Flaw.NONE.value, Flaw.AWAY.value)
+    flaw = xp.where(has_other_prox, Flaw.PROX.value, flaw)
+    flaw = xp.where(columns_of(status)[0] == Status.CONVERGED.value, flaw, Flaw.FAILED.value)
+    known = (flaw == Flaw.NONE.value) & ~held
+    errors = xp.where(known, found.errors, xp.nan)
+    correlation = xp.where(known[:, None] & known, found.correlation, xp.nan)
+    wide = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, trees.wide_dtype(leaf)), like)
+    return Uncertainty(
+        errors=columns.as_tree(errors, wide),
+        covariance=xp.moveaxis(_covariance(errors, correlation), -1, 0),
+        correlation=xp.moveaxis(correlation, -1, 0),
+        on_bound=columns.as_tree(held, like, bool),
+        _params=columns.as_tree(params, like),
+        _flaw=flaw.astype(xp.int32),
+        _is_squares=is_squares,
+    )
+
+
+def _by_jacobian(
+    loss: Derivatives, params: Array, held: Array, eps: float, absolute_sigma: bool
+) -> Errors:
+    def jacobian(index: Array, position: Array, units: Array) -> tuple[Array, Array]:
+        residuals, columns = loss.linearized(index, position, units)
+        return residuals, namespace(params).where(held.T[index, :, None], 0, columns)
+
+    return covariance.of_squares(jacobian, params, eps, absolute_sigma)
+
+
+def _by_hessian(loss: Derivatives, params: Array, held: Array, eps: float) -> Errors:
+    xp = namespace(params)
+    everyone = xp.arange(params.shape[-1], dtype=xp.int32)
+    (value, _), grads, _ = loss.first(everyone, params, xp.ones_like(params))
+
+    def hessian(position: Array, units: Array, directions: Array) -> Array:
+        inputs = everyone, position, units, xp.where(held, 0, directions)
+        images = loss.second(*inputs, Box())
+        # JAX's second derivative can overflow, be NaN, or be 0 behind a ``stop_gradient``.
+        total = abs(images).sum((0, 1))
+        useless = (~xp.isfinite(total) | (total == 0)) & ~held.all(0) & xp.isfinite(value)
+        by_differences = functools.partial(loss.second, box=Box(), exact=False)
+        again = lambda old: (old[0] & False, old[1], by_differences(*old[1]))
+        images = arrays.while_loop(lambda old: old[0], again, (useless, inputs, images))[2]
+        return xp.where(held, 0, images)
+
+    grads = xp.where(held, 0, grads)
+    return covariance.of_likelihood(hessian, params, value.astype(params.dtype), grads, eps)
+
+
+def _covariance(errors: Array, correlation: Array) -> Array:
+    """NaN where the product of two errors is out of range, and would pass for 0 or infinity."""
+    xp, outer = namespace(errors), arrays.outer(errors, errors)
+    is_zero = (errors == 0)[:, None] | (errors == 0)
+    in_range = is_zero | ((outer >= np.finfo(outer.dtype).tiny) & xp.isfinite(outer))
+    matrix = xp.where(in_range, outer * correlation, xp.nan)
+    return xp.where(arrays.on_diagonal(errors) & xp.isinf(errors), xp.inf, matrix)

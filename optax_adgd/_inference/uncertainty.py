@@ -1,0 +1,146 @@
+"""``uncertainty``: the standard errors of a solution."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adgd._inference import errors
+from optax_adgd._inference.estimates import CAUSES, Flaw, Uncertainty
+from optax_adgd._numerics import flat
+from optax_adgd._problem import rows
+from optax_adgd._problem.inputs import Options, gather
+from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.problem import Problem, Start
+from optax_adgd._quick import compiled, host
+from optax_adgd._solving.launch import staged
+from optax_adgd._solving.solution import Solution
+from optax_adgd._staging import chunks, closures, programs, threads
+from optax_adgd._staging import devices as placement
+
+_AT_ONCE = 64  # problems of a batch, in a compiled program
+
+
+def uncertainty(
+    fun: Callable[..., Any],
+    sol: Solution,
+    args: Any = (),
+    *,
+    in_axes: Any = None,
+    absolute_sigma: bool = False,
+) -> Uncertainty:
+    """The standard errors and the covariance of a solution's parameters.
+
+    For a loss from :func:`squares` they are those of SciPy's ``curve_fit``. Any other loss is
+    taken as a negative log-likelihood, summed over the data, and the covariance is the inverse
+    of its Hessian. With a mean in place of that sum, the errors are too large by √(rows).
+
+    Args:
+        fun: the loss that was minimised.
+        sol: its solution, free or in a box.
+        args: the further arguments of ``fun``, as in the solve.
+        in_axes: for a batch, the ``in_axes`` of :func:`minimize_batch`.
+        absolute_sigma: for ``squares``, whether the residuals are already divided by their true
+            standard deviations. By default, their scale is estimated from their scatter.
+
+    Returns:
+        A pytree, which prints as a table. ``errors`` is a tree like the parameters.
+        ``covariance`` and ``correlation`` are matrices in the order of ``ravel_pytree``.
+        The error is infinite for a parameter that the data do not determine. It is NaN for one
+        on a bound, which the tree ``on_bound`` marks; the other errors are conditional on that.
+        All are NaN if the solve failed, or if ``sol`` is not a minimum of ``fun`` with ``args``.
+
+    Example:
+        >>> import jax.numpy as jnp, optax_adgd as oa
+        >>> loss = oa.squares(lambda mean, y: y - mean)
+        >>> y = jnp.array([9.0, 10.0, 12.0, 13.0])
+        >>> sol = oa.minimize(loss, 1.0, (y,))
+        >>> print(f"{sol.params:.2f} ± {oa.uncertainty(loss, sol, (y,)).errors:.2f}")
+        11.00 ± 0.91
+    """
+    axes = _axes(sol, in_axes)
+    options = Options(has_aux=sol.aux is not None)
+    problem, objective = gather(fun, Start(sol.params), args, options, axes)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(problem.start.params))):
+        raise TypeError(
+            "A complex parameter has no single error. Fit its real and imaginary parts as two "
+            "real parameters. The residuals may stay complex."
+        )
+    outcome = rows.marked_tree((sol.status, sol.constraints), axes.x0, "sol")
+    if axes.x0 is not None:
+        rows.count(problem)  # which refuses unequal sizes
+    with jax.default_matmul_precision(objective.precision):
+        closures.forget_conversions()
+        problem = _with_jacobian(problem.with_trace(objective), objective)
+        # A staged loss has lost its derivative rules, so it serves only where nothing is traced.
+        if not closures.is_tracing():
+            reusable = staged(problem)
+            problem = problem if closures.has_tracers(reusable) else reusable
+        if host.suits(problem, outcome):
+            return _on_the_host(problem, outcome, bool(absolute_sigma))
+        return programs.run(_compiled, problem, outcome, bool(absolute_sigma))
+
+
+def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
+    if not isinstance(sol, Solution):
+        raise TypeError(
+            f"`sol` must be the whole `Solution` from `minimize`, got a {type(sol).__name__}. To "
+            "get one for parameters found elsewhere, start `minimize` from them."
+        )
+    has_other_prox = sol.constraints and sol.constraints.has_other_prox
+    if not closures.has_tracers(has_other_prox) and np.asarray(has_other_prox).any():
+        raise ValueError(f"There are no errors, because {CAUSES[Flaw.PROX]}")
+    batch = jnp.shape(sol.status)
+    if len(batch) > 1:
+        raise ValueError(f"`sol` has the batch shape {batch}. Use `jax.vmap` for all but one axis.")
+    if batch and in_axes is None:
+        raise ValueError(
+            "`sol` is a batch, so pass the `in_axes` of its solve, to say which `args` are "
+            "batched. The default of `minimize_batch` is `in_axes=0`."
+        )
+    if not batch and in_axes is not None:
+        raise ValueError("`in_axes` is for a batch, but `sol` is a single solve. Leave it out.")
+    return rows.Axes(0, rows.parse(in_axes).args) if batch else rows.Axes()
+
+
+def _with_jacobian(problem: Problem, objective: Objective) -> Problem:
+    """In whichever mode the residuals have, if the loss has any."""
+    if (fit := problem.with_jacobian(objective)).jacobian is not None:
+        return fit
+    params, arrays = rows.example((problem.start.params, problem.arrays))
+    if (residuals := objective.residuals(params, arrays)) is None:
+        return problem
+    return problem._replace(
+        jacobian=residuals.traced_by_columns(params, arrays) or residuals.by_rows
+    )
+
+
+def _compiled(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
+    params, outcome = flat.gathered((problem.start.params, outcome))
+    inputs = problem._replace(start=Start(params)), outcome
+
+    def of_block(share: list[Any]) -> Uncertainty:
+        block, outcome = rows.with_queue(inputs, share)
+        return errors.of(jnp, block, compiled.derivatives_of(block), outcome, absolute_sigma)
+
+    if queue := rows.queue(inputs):
+        return chunks.map_blocks(of_block, queue, min(_AT_ONCE, problem.most_lanes), None)
+    return rows.only(of_block([]))
+
+
+def _on_the_host(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
+    """With the programs of the solve, if that ran there too."""
+    lanes, problem = host.lanes_for(problem), host.with_data_in_place(problem)
+    with contextlib.ExitStack() as stack:
+        compiled_parts = host.programs_of(problem, lanes, stack)
+
+        def of_chunk(inputs: Any, stopped: threading.Event) -> Uncertainty:
+            loss = host.Derivatives(compiled_parts, rows.queue(inputs[0].arrays), stopped)
+            return errors.of(np, inputs[0], loss, inputs[1], absolute_sigma)
+
+        found = threads.map_chunks(of_chunk, host.chunks_of(problem, lanes, outcome))
+    return placement.beside(problem, found if rows.queue(problem) else rows.only(found))

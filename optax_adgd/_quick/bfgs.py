@@ -1,0 +1,179 @@
+"""BFGS with one evaluation a step (Nocedal and Wright, 6.1), and a measured Hessian to finish.
+
+The steps go on until they are small, or for a round. Then the Hessian is measured, and replaces the
+model if it is clear of rounding and its Newton step is not too long. If that step
+is short, a minimum is confirmed once two more things hold:
+
+- The *probe*, a step along the least determined parameter, raises the loss as the Hessian predicts.
+  That exposes a Hessian which is all rounding.
+- Within three steps, the model's own step has become small. On a tail it never does.
+"""
+
+from typing import NamedTuple
+
+from optax_adgd._curvature.secant import Point
+from optax_adgd._numerics import arrays
+from optax_adgd._numerics.arrays import Array, dot, namespace, outer, times
+from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
+from optax_adgd._quick import newton
+from optax_adgd._quick.state import State
+from optax_adgd._second_order.accuracy import (
+    NEAR,
+    Newton,
+    Order,
+    Rounding,
+    first_order_tolerance,
+    relative_tolerance,
+)
+
+_ARMIJO, _WOLFE = 1e-4, 0.9  # the customary shares of the slope
+_UNSEEN = 1e3  # ulps of the loss; under such a rise the slopes decide, as in Hager and Zhang's test
+# Lengths of steps, relative to the parameters. A long one can jump into another valley.
+_FIRST, _LONGEST = 0.01, 0.5
+_SAFE = 10.0  # Newton's step, up to which its Hessian is taken for the model
+_SHORT = 0.1  # and under which it must halve from one Hessian to the next
+_AT_REST = 1e-4  # or more in float32; from here, the finishing steps are enough
+_GROW, _SHRINK = 4.0, (0.1, 0.5)  # of the last step's length
+_QUADRATIC = 0.01  # the trapezoid rule's error along a step, after which the next may be longer
+_MOST_RESCALE = 3.0  # BFGS soon corrects a model that is too bold, but not one that is too timid
+_FINISHING_STEPS, _MOST_HESSIANS = 3, 10
+_PROBE, _PROBE_RISE = 0.01, (30.0, 3000.0)  # its length, unless the rise is not so many roundings
+_FARTHEST = 4.0  # a Hessian that needs a longer probe is not clear of rounding
+_AGREEMENT = 0.25  # of the probe's rise
+
+
+class Model(NamedTuple):
+    inverse: Array  # of the Hessian
+    has_scale: Array  # whether it has learned anything
+    tolerance: Array  # a step this short ends the round
+    round_end: Array  # as does this count of evaluations
+    finishing: Array  # whether a small step in this round confirms a minimum
+    move: Array  # of Newton's step at the last Hessian, and
+    energy: Array  # see ``Rounding``
+    probing: Array  # whether the trial is the probe
+    probe_rise: Array
+
+
+class BFGS(NamedTuple):
+    eps: float
+    round_length: int
+
+    def model(self, typical: Array) -> Model:
+        xp = namespace(typical)
+        zero, no = xp.zeros_like(typical[0]), xp.zeros_like(typical[0], bool)
+        tolerance = zero + max(first_order_tolerance(self.eps), _AT_REST)
+        end = xp.full_like(zero, self.round_length, xp.int32)
+        inverse = arrays.diagonal_matrix(typical**2)
+        return Model(inverse, no, tolerance, end, no, zero + xp.inf, zero, no, zero)
+
+    def step(self, state: State, seen: Point) -> tuple[State, Array]:
+        """The state with the next trial, and whether the point that was ``seen`` is accepted."""
+        xp, old, model = namespace(seen.value), state.here, state.model
+        is_first, rise = state.evaluations == 0, seen.value - old.value
+        step, change = seen.params - old.params, state.free(seen.grads - old.grads)
+        slope, curvature, last = dot(step, old.grads), dot(step, change), state.length(step)
+
+        is_unseen = model.finishing | (rise <= _UNSEEN * self.eps * abs(old.value))
+        decreases = (rise <= _ARMIJO * slope) | (
+            is_unseen & (abs(slope + curvature) < -_WOLFE * slope)
+        )
+        finite = xp.isfinite(seen.value) & xp.isfinite(seen.grads).all(0)
+        accepted = finite & (is_first | (decreases & (slope < 0) & ~model.probing))
+        learns = accepted & (curvature > 0)
+        model = _updated(model, step, change, curvature, learns)
+        state = state._replace(here=arrays.select(accepted | is_first, seen, old), model=model)
+
+        direction = -state.free(times(model.inverse, state.free(state.here.grads)))
+        size = Newton(state.length(direction), -dot(direction, state.here.grads) / 2)
+        is_quadratic = abs(rise - slope - curvature / 2) < -_QUADRATIC * slope
+        longest = xp.where(is_quadratic, xp.maximum(_GROW * last, _LONGEST), _LONGEST)
+        # After a rejection, go to the minimum of the parabola. With no curvature, go further.
+        shrink = xp.fmin(xp.fmax(slope / (slope - rise) / 2, _SHRINK[0]), _SHRINK[1])
+        length = xp.where(is_first, _FIRST, xp.where(accepted, _GROW, shrink) * last)
+        is_trusted = learns | model.probing | (is_first & model.has_scale)
+        length = xp.minimum(xp.where(is_trusted, size.move, length), longest)
+        trial = state.here.params + xp.where(size.move > 0, direction / size.move * length, 0)
+
+        is_last = state.evaluations + 1 >= model.round_end
+        status = xp.where(is_last, ROUND_OVER, state.status)
+        is_short = ~(length > model.tolerance) | ~(size.move > 0)
+        status = xp.where(is_short & ~model.finishing, AT_REST, status)
+        # The gradient's rounding can keep the step from its target, so at last a little less does.
+        rounding = Rounding(self.eps, abs(state.here.value), model.energy)
+        arrived = is_trusted & rounding.is_small(size, Order.DENSE)
+        arrived |= is_last & rounding.is_small(size, Order.LIMITED)
+        status = xp.where(model.finishing & arrived, Status.CONVERGED.value, status)
+        agrees = abs(rise - model.probe_rise) <= _AGREEMENT * model.probe_rise
+        status = xp.where(model.probing & ~agrees, UNCONFIRMED, status)
+        status = xp.where(is_first & ~finite, Status.DIVERGED.value, status)
+        model = model._replace(probing=xp.zeros_like(model.probing))
+        return state._replace(trial=state.box.clip(trial), model=model, status=status), accepted
+
+    def review(self, state: State, hessian: Array) -> State:
+        xp, old, sizes, tau = (
+            namespace(hessian),
+            state.model,
+            state.sizes,
+            relative_tolerance(self.eps),
+        )
+        curvatures = abs(arrays.diagonal(hessian)) / sizes**2
+        inverse, step, size = newton.measure(state, hessian, self.eps)
+        rounding, at_rest = state.rounding(curvatures, self.eps), state.status == AT_REST
+        is_clear = 2 * _PROBE_RISE[0] * rounding.of_value * inverse.variances.max(0) < _FARTHEST**2
+        adopts, is_near = is_clear & (at_rest | (size.move < _SAFE)), is_clear & (size.move <= NEAR)
+
+        # A parameter that a bound holds keeps its own curvature, for when it is let go.
+        root, own = inverse.root * sizes, xp.where(state.held & (curvatures > 0), 1 / curvatures, 0)
+        measured = arrays.product(arrays.transposed(root), root) + arrays.diagonal_matrix(own)
+        newtons = state.box.clip(
+            state.here.params + sizes * step / xp.maximum(size.move / _LONGEST, 1)
+        )
+        probe, probe_rise = _probe(state, hessian, inverse, rounding)
+        model = Model(
+            inverse=xp.where(adopts, measured, old.inverse),
+            has_scale=old.has_scale | adopts,
+            tolerance=xp.where(at_rest, tau, old.tolerance),
+            round_end=xp.where(
+                is_near,
+                state.evaluations + 1 + _FINISHING_STEPS,
+                state.evaluations + self.round_length,
+            ),
+            finishing=is_near,
+            move=size.move,
+            energy=rounding.energy,
+            probing=is_near,
+            probe_rise=probe_rise,
+        )
+        gives_up = at_rest & ~is_clear & (old.tolerance <= tau)
+        gives_up |= (old.move < 2 * size.move) & (size.move < _SHORT)  # on a tail, or in noise
+        gives_up |= state.products > _MOST_HESSIANS * len(sizes)
+        status = xp.where(gives_up, UNCONFIRMED, xp.full_like(state.status, RUNNING))
+        trial = xp.where(is_near, probe, xp.where(adopts, newtons, state.trial))
+        return state._replace(trial=trial, model=model, status=status)
+
+
+def _updated(model: Model, step: Array, change: Array, curvature: Array, learns: Array) -> Model:
+    """BFGS's formula. The first pair also sets the model's scale, and later ones may raise it."""
+    xp, image = namespace(step), times(model.inverse, change)
+    fit = curvature / dot(change, image)
+    learns = learns & (fit > 0) & (fit < xp.inf)
+    scale = xp.where(learns, xp.where(model.has_scale, xp.clip(fit, 1, _MOST_RESCALE), fit), 1)
+    half = xp.where(learns, ((1 + scale / fit) / 2 * step - scale * image) / curvature, 0)
+    step = xp.where(learns, step, 0)
+    inverse = scale * model.inverse + (outer(half, step) + outer(step, half))
+    return model._replace(inverse=inverse, has_scale=model.has_scale | learns)
+
+
+def _probe(
+    state: State, hessian: Array, inverse: newton.Inverse, rounding: Rounding
+) -> tuple[Array, Array]:
+    """A point uphill along the least determined parameter, and the rise that is predicted there."""
+    xp, here, sizes = namespace(hessian), state.here, state.sizes
+    variance, grads = inverse.variances.max(0), sizes * here.grads
+    weakest = (inverse.variances == variance).astype(sizes.dtype)
+    line = inverse.times(weakest)
+    rise = xp.clip(_PROBE**2 / variance / 2, *(times * rounding.of_value for times in _PROBE_RISE))
+    line = xp.where(variance > 0, line * xp.sqrt(2 * rise / dot(weakest, line)), 0)
+    probe = state.box.clip(here.params + sizes * xp.where(dot(line, grads) < 0, -line, line))
+    step = (probe - here.params) / sizes
+    return probe, dot(step, grads + times(hessian, step) / 2)

@@ -1,0 +1,119 @@
+"""All that the quick stage compiles when it runs on the host: the derivatives of the loss.
+
+Both functions take a block of problems along the last axis, in working coordinates.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.arrays import Array
+from optax_adgd._numerics.reductions import product
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows
+from optax_adgd._problem.problem import Problem
+from optax_adgd._quick.state import Box
+from optax_adgd._second_order.hessian import by_differences, can_trace
+from optax_adgd._staging import chunks
+
+
+class Loss(NamedTuple):
+    """The part of a ``Problem`` that its derivatives depend on."""
+
+    oracle: Any
+    second: Any
+    jacobian: Callable[..., Any] | None
+    arrays: list[Any]  # with ``Rows(None)`` for what each problem has of its own
+    like: Tree  # the parameters' shapes
+    at_once: int  # products with the Hessian, over all problems of a block
+
+    @staticmethod
+    def of(problem: Problem) -> "Loss":
+        functions = problem.oracle, problem.second, problem.jacobian
+        return Loss(*functions, rows.emptied(problem.arrays), problem.like, problem.cost.at_once)
+
+    def params(self, position: jax.Array, units: jax.Array) -> Tree:
+        return flat.unravel(position * units, self.like)
+
+
+class Evaluation(NamedTuple):
+    outputs: Any  # the value and the auxiliary output
+    grads: Array
+    matrix: tuple[Array, ...] = ()  # for a fit, 2 Jᵀ J
+
+
+class Derivatives(Protocol):
+    """The functions below, for the problems at ``index``: in one program, or from the host."""
+
+    def first(self, index: Array, position: Array, units: Array) -> Evaluation: ...
+
+    def linearized(self, index: Array, position: Array, units: Array) -> tuple[Array, Array]: ...
+
+    def second(
+        self,
+        index: Array,
+        position: Array,
+        units: Array,
+        directions: Array,
+        box: Box,
+        exact: bool = True,
+    ) -> Array: ...
+
+
+def first(loss: Loss, queue: list[Any], position: Array, units: Array) -> tuple[Evaluation, Any]:
+    """For a fit, also the residuals and ``Jᵀ``, whose problems lie along the first axis."""
+
+    def of_one(row: list[Any], position: jax.Array, units: jax.Array) -> tuple[Evaluation, Any]:
+        params, arrays = loss.params(position, units), rows.with_row(loss.arrays, row)
+        if loss.jacobian is None:
+            value, aux, grads = loss.oracle(params, arrays)
+            return Evaluation((value, aux), flat.ravel(grads) * units), None
+        residuals, columns, aux = loss.jacobian(params, arrays, units)
+        value = jnp.sum(residuals**2)
+        residuals, columns = residuals.astype(units.dtype), columns.astype(units.dtype)
+        grads, matrix = 2 * product(columns, residuals), 2 * product(columns, columns.T)
+        return Evaluation((value, aux), grads, (matrix,)), (residuals, columns)
+
+    found, linearized = _each(of_one, queue, position, units)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found), linearized
+
+
+def second(
+    loss: Loss, queue: list[Any], position: Array, units: Array, directions: Array, box: Any
+) -> Array:
+    """The Hessian's product with each row of ``directions``: exact, or by differences."""
+    at_once = max(loss.at_once // position.shape[-1], 1)
+
+    def of_one(
+        row: list[Any], position: jax.Array, units: jax.Array, directions: jax.Array, box: Any
+    ) -> jax.Array:
+        arrays = rows.with_row(loss.arrays, row)
+
+        @jax.jit  # so that it is traced once
+        def exactly(directions: jax.Array) -> jax.Array:
+            along = lambda v: loss.second(
+                loss.params(position, units), arrays, loss.params(v, units)
+            )[1]
+            return chunks.map_rows(lambda v: flat.ravel(along(v)) * units, directions, at_once)
+
+        if loss.second is not None and can_trace(exactly, directions):
+            return exactly(directions)
+        gradient = lambda x: (
+            flat.ravel(loss.oracle(loss.params(jnp.clip(x, *box), units), arrays)[2]) * units
+        )
+        return jax.lax.map(
+            by_differences(gradient, position, trees.epsilon(loss.like), 1), directions
+        )
+
+    return jnp.moveaxis(_each(of_one, queue, position, units, directions, box), 0, -1)
+
+
+def _each(function: Callable[..., Any], queue: list[Any], *args: Any) -> Any:
+    """With the results' problems first. A single problem keeps its real branches."""
+    if args[0].shape[-1] > 1:
+        return jax.vmap(function, (0, *[-1] * len(args)))(list(map(jnp.asarray, queue)), *args)
+    found = function([array[0] for array in queue], *jax.tree.map(lambda leaf: leaf[..., 0], args))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found)

@@ -1,0 +1,265 @@
+"""The quick stage: what it compiles, its two forms, and what it hands to the careful stage."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import optax_adgd as oa
+from optax_adgd._numerics import arrays
+from optax_adgd._quick import rounds
+from optax_adgd._staging import threads
+from tests.library.helpers import (
+    assert_close,
+    assert_identical,
+    classification_data,
+    compilations,
+    logistic,
+    rosenbrock,
+)
+
+TIMES, START = np.linspace(0, 4, 40), {"peak": np.array([2.0, 2.0, 0.6]), "floor": 0.5}
+BOX = oa.prox.box(0.0, {"peak": [2.1, 3, 3], "floor": None})
+
+
+def residuals(p, y):
+    height, centre, width = p["peak"]
+    return height * jnp.exp(-(((TIMES.copy() - centre) / width) ** 2)) + p["floor"] - y
+
+
+def plain(p, y):
+    return jnp.sum(residuals(p, y) ** 2) / 2
+
+
+def data(*shape):
+    noise = np.random.default_rng(0).normal(size=(*shape, 40))
+    return 2.2 * np.exp(-(((TIMES - 1.9) / 0.55) ** 2)) + 0.4 + 0.02 * noise
+
+
+each_loss = pytest.mark.parametrize("loss", [oa.squares(residuals), plain], ids=["fit", "plain"])
+batch = lambda loss, rows, **more: oa.minimize_batch(
+    loss, START, (rows,), in_axes=(None, 0), **more
+)
+
+
+def test_a_first_call_compiles_two_programs_and_its_errors_none():
+    """In a new process, where JAX's own small programs would show too."""
+    script = """if True:
+        import jax, optax_adgd as oa
+        from tests.library.test_quick import *
+        start, y, rows = jax.device_put((jax.tree.map(np.float32, START), data(), data(5)))
+        for loss in (oa.squares(residuals), plain):
+            with compilations() as seen:
+                oa.uncertainty(loss, oa.minimize(loss, start, (y,), prox=BOX, history=5), (y,))
+                print(len(seen))
+                oa.uncertainty(loss, batch(loss, rows), (rows,), in_axes=(None, 0))
+                print(len(seen))
+    """
+    root = os.path.join(os.path.dirname(__file__), "..", "..")
+    found = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
+    assert found.stdout.split() == ["2", "4", "2", "4"], found.stderr
+
+
+@each_loss
+def test_the_options_and_the_size_of_a_batch_compile_nothing(loss):
+    first = oa.minimize(loss, START, (data(),))
+    batch(loss, data(3))
+    own_box = oa.prox.box(0.0, np.linspace(2, 3, 700))
+    with compilations() as seen:
+        for options in ({"history": 7}, {"max_steps": 3}, {"prox": BOX}, {"progress": True}):
+            oa.minimize(loss, START, (data(),), **options)
+            batch(loss, data(600), **options)
+        oa.minimize(loss, first, (1.1 * data(),))
+        fits = oa.minimize_batch(loss, START, (data(700),), in_axes=(None, 0, 0), prox=own_box)
+    assert seen == [] and fits.success.all()
+    assert_identical(fits.params["peak"][:70, 0], np.float32(own_box.args[1][:70]))
+
+
+@each_loss
+@pytest.mark.parametrize(("prox", "double"), [(None, False), (BOX, True)])
+@pytest.mark.parametrize("solver", ["one", "batch"])
+def test_the_host_and_the_compiled_form_agree(loss, prox, double, solver):
+    fun = lambda p, y: (loss(p, y), {"area": p["peak"][0] * p["peak"][2], "rows": 40})
+    options = {"prox": prox, "has_aux": True, "history": 50}
+    solvers = {
+        "one": lambda y: oa.minimize(fun, START, (y[0],), **options),
+        "batch": lambda y: batch(fun, y, lanes=4, **options),
+    }
+    with jax.enable_x64(double):
+        hosted, compiled = solvers[solver](data(7)), jax.jit(solvers[solver])(data(7))
+        kinds = lambda sol: jax.tree.map(lambda x: (type(x), x.shape, x.dtype), sol)
+        assert jax.tree.flatten(kinds(hosted)) == jax.tree.flatten(kinds(compiled))
+        assert hosted.success.all() and compiled.success.all()
+        assert np.abs(hosted.steps - compiled.steps).max() <= 1
+        fields = lambda sol: (sol.params, sol.value, sol.aux, sol.history.value[..., :4])
+        assert_close(fields(hosted), fields(compiled), 0, 1e-8 if double else 1e-4)
+
+
+@each_loss
+def test_numpy_widens_nothing(loss, monkeypatch):
+    dtypes, solve = set(), rounds.solve
+
+    def watched(method, derivatives, limits, first, report):
+        note = lambda state: dtypes.update(leaf.dtype.name for leaf in jax.tree.leaves(state))
+        note(last := solve(method, derivatives, limits, first, note))
+        return last
+
+    monkeypatch.setattr(rounds, "solve", watched)
+    assert batch(loss, data(9), prox=BOX, history=4).success.all()
+    assert dtypes - {"bool"} == {"float32", "int32"}
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize("size", [1, 12, 13])
+def test_the_inverse_root_is_that_of_lapack_and_nan_for_an_indefinite_matrix(xp, size):
+    factors = np.random.default_rng(0).normal(size=(3, size, 40)).astype(np.float32)
+    matrices = factors @ factors.mT
+    matrices[1, -1, -1] = -1
+    with np.errstate(invalid="ignore"):
+        roots = np.moveaxis(arrays.inverse_root(xp.moveaxis(xp.array(matrices), 0, -1)), -1, 0)
+    assert np.isnan(roots[1]).any()
+    assert_close(roots[::2], np.linalg.inv(np.linalg.cholesky(matrices[::2])), 1e-6)
+
+
+def test_a_logistic_regression_of_100_needs_no_careful_stage():
+    args = *classification_data(rows=400, columns=100), 1e-3
+    with compilations() as seen:
+        sol = oa.minimize(logistic, np.zeros(100), args)
+    with jax.enable_x64():
+        oracle = jax.jit(jax.value_and_grad(logistic))
+        expected = scipy.optimize.minimize(oracle, np.zeros(100), args, jac=True, tol=1e-10).x
+    assert sol.success and len(seen) == 2
+    assert_close(sol.params, expected, 1e-4)
+
+
+def test_a_hessian_that_the_values_deny_is_not_believed():
+    """Its derivatives show a minimum at 1, where the loss itself only falls."""
+    loss = jax.custom_jvp(lambda x: 1 - 1e-3 * x)
+    loss.defjvps(lambda tangent, _, x: tangent * (x - 1))
+    assert oa.minimize(loss, 1.0, max_steps=1).status == oa.Status.MAX_STEPS
+    assert oa.minimize(lambda x: 1 + (x - 1) ** 2 / 2, 1.0, max_steps=1).success
+
+
+def test_max_steps_counts_the_evaluations_of_both_stages():
+    calls = []
+    value = jax.custom_vjp(lambda x: 1 + (x.sum() - 3) ** 2)  # a line of minima
+
+    def forward(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return value(x), x
+
+    value.defvjp(forward, lambda x, g: (g * 2 * (x.sum() - 3) * jnp.ones(2),))
+    whole, values = oa.minimize(value, np.ones(2), history=99), []
+    assert whole.success and whole.history.step[0] == 0 and whole.history.step[-1] == whole.steps
+    for limit in range(int(whole.steps)):
+        calls.clear()
+        sol = oa.minimize(value, np.ones(2), max_steps=limit, history=99)
+        assert sol.steps == limit and sol.history.value[-1] == sol.value
+        assert len(calls) == limit + 1 + 2 * sol.hessian_products  # by central differences
+        values.append(sol.value)
+    assert (np.diff(values) <= 0).all()
+
+
+def test_the_answer_is_never_above_a_point_that_either_stage_reached():
+    """An unused parameter makes the quick stage give up, and the stages find different valleys."""
+    loss = lambda x: 3 + jnp.sum(jnp.cos(7 * x[:2]) + 0.3 * x[:2] ** 2)
+    starts = np.random.default_rng(0).normal(0, 3, (200, 3))
+    sol = oa.minimize_batch(loss, starts, history=300)
+    record = np.asarray(sol.history.value)
+    assert sol.success.all() and (sol.value <= 1.0001 * record.min(1)).all()
+    new_starts = np.diff(record) > 0.1
+    assert new_starts.any(1).mean() > 0.5
+    at_start = np.isclose(record[:, 1:], record[:, :1], 1e-6) & new_starts
+    first_ends = np.where(np.cumsum(at_start, 1) == 0, record[:, 1:], np.inf).min(1)
+    went_back = ((np.diff(record) < -0.1) & (record[:, 1:] == first_ends[:, None])).any(1)
+    assert went_back.any()
+
+
+def test_a_restart_keeps_the_model_of_a_success(x64):
+    args = classification_data(rows=200, columns=30)
+    earlier = oa.minimize(logistic, np.zeros(30), (*args, 1.2e-3))
+    with compilations() as seen:
+        warm, cold = (oa.minimize(logistic, x0, (*args, 1e-3)) for x0 in (earlier, earlier.params))
+    assert warm.success and 2 * warm.steps < cold.steps and seen == []
+    assert_close(warm.params, cold.params, 1e-7)
+
+
+def test_a_start_that_is_not_finite_needs_no_careful_stage():
+    rows = data(4)
+    rows[2, 7] = np.nan
+    batch(plain, data(4))
+    with compilations() as seen:
+        sol = batch(plain, rows)
+    assert seen == [] and sol.status.tolist() == [0, 0, oa.Status.DIVERGED, 0]
+
+
+@pytest.mark.parametrize("max_steps", [0, 100])
+def test_a_jacobian_that_is_not_finite_at_the_start_is_reported_at_step_0(max_steps):
+    loss = oa.squares(lambda x: jnp.sqrt(x) - 1)
+    sol = oa.minimize(loss, np.array([0.0, 2.0]), max_steps=max_steps)
+    assert sol.status == oa.Status.DIVERGED and sol.steps == 0 and "params[0]" in sol.message
+
+
+def test_a_batch_uses_every_core_and_no_more_memory_for_more_problems(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    workers, solve = set(), rounds.solve
+    meeting = threading.Barrier(3, timeout=60)
+
+    def watched(*args):
+        if threading.get_ident() not in workers:
+            workers.add(threading.get_ident())
+            meeting.wait()
+        return solve(*args)
+
+    loss = lambda x, target: jnp.sum((x - target) ** 2)
+    run = lambda count: oa.minimize_batch(loss, np.zeros(16), (np.ones(count),), in_axes=(None, 0))
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "solve", watched)
+        assert run(2000).success.all() and len(workers) == 3
+
+    def peak(count):
+        tracemalloc.start()
+        run(count)
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    assert peak(22_000) - peak(2000) < 20_000 * 16 * 16 * 4 / 2  # half a matrix for each problem
+
+
+@pytest.mark.parametrize("count", [1, 5000])
+def test_ctrl_c_ends_a_solve_within_a_step(count, monkeypatch):
+    steps, report, interrupted = [], rounds.report, threading.Event()
+
+    def interrupt(*args):
+        steps.append(1)
+        if len(steps) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if len(steps) >= 3:
+            interrupted.wait(60)
+        report(*args)
+
+    monkeypatch.setattr(rounds, "report", interrupt)
+    before = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        oa.minimize_batch(rosenbrock, np.zeros((count, 4)))
+    interrupted.set()
+    for worker in set(threading.enumerate()) - before:
+        worker.join(60)
+    assert len(steps) <= 3 + threads.cores()
+
+
+def test_progress_says_when_it_compiles(capsys):
+    for expected in (True, False):
+        oa.minimize(
+            lambda x: jnp.sum(jnp.cosh(x[:5] - x[5:]) + x[5:] ** 2), np.ones(10), progress=True
+        )
+        assert ("compiling" in capsys.readouterr().err) == expected
