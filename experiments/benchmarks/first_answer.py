@@ -131,7 +131,8 @@ def _compile_time(title: str, name: str, directory: Path | None) -> float:
 def _first_answers(found: dict[str, dict[str, Any]], names: list[str]) -> list[Table]:
     def seconds(title: str, name: str) -> float | None:
         theirs, least = found[title][name], found[title][_OURS][2]
-        return None if not theirs or theirs[2] > least + _SAME_VALUE * abs(least) else theirs[0]
+        solved = theirs and (name == _FLOOR or theirs[2] <= least + _SAME_VALUE * abs(least))
+        return theirs[0] if solved else None
 
     rows: Any = [[title, *(seconds(title, name) for name in names)] for title in found]
     means = [

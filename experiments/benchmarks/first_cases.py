@@ -43,8 +43,8 @@ def _fit(name: str, count: int, bounded: bool, _: Path | None) -> Call:
 
 def _student(_: Path | None) -> Call:
     sample = 3 + 2 * np.random.default_rng(0).standard_t(5, 2000)
-    loss = lambda p, y: -jnp.sum(jax.scipy.stats.t.logpdf(y, jnp.exp(p[0]), p[1], jnp.exp(p[2])))
-    return Call(loss, np.ones(3), (sample,))
+    loss = lambda p, y: -jnp.sum(jax.scipy.stats.t.logpdf(y, *p))
+    return Call(loss, np.array([4.0, 2.0, 1.5]), (sample,))
 
 
 def _poisson(_: Path | None) -> Call:

@@ -11,7 +11,7 @@ from optax_adgd._numerics import trees
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem, Spent
 from optax_adgd._problem.status import UNCONFIRMED, Status
-from optax_adgd._quick.ends import Attempt
+from optax_adgd._quick.result import Attempt
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import devices as placement
 
@@ -34,10 +34,8 @@ def solve(problem: Problem, queue: list[Any], attempts: Attempt) -> Solution:
 
     def solve_one(number: jax.Array, solutions: Solution) -> Solution:
         index = order[number]
-        found = _after(
-            rows.with_row(problem, take(queue, index)),
-            *take((solutions, attempts.initial_value), index),
-        )
+        attempt = take(attempts._replace(solution=solutions), index)  # or the batch is copied
+        found = _after(rows.with_row(problem, take(queue, index)), *attempt)
         return jax.tree.map(lambda whole, one: whole.at[index].set(one), solutions, found)
 
     return jax.lax.fori_loop(0, is_left.sum(), solve_one, attempts.solution)
@@ -50,6 +48,9 @@ def _after(problem: Problem, quick: Solution, initial_value: jax.Array) -> Solut
     the best minimum less often.
     """
     max_steps, eps = problem.limits.max_steps, trees.epsilon(quick.params)
+    # A loss that is bound for 0 has no digits of its own.
+    scale = jnp.abs(quick.value) + eps * jnp.abs(initial_value).astype(quick.value.dtype)
+    rounding = eps**0.5 / 4 * scale
 
     def run(state: tuple[Solution, jax.Array]) -> tuple[Solution, jax.Array]:
         before, is_first = state
@@ -60,17 +61,11 @@ def _after(problem: Problem, quick: Solution, initial_value: jax.Array) -> Solut
         found = rounds.solve(problem._replace(start=start, limits=limits, spent=spent))
         found = dataclasses.replace(found, state=quick.state and found.state)
 
-        has_steps = found.steps < max_steps
-        # The second term is for a loss that is bound for 0, and so has no digits of its own.
-        rounding = eps**0.5 / 4 * jnp.abs(quick.value) + (eps**1.5 * jnp.abs(initial_value)).astype(
-            quick.value.dtype
-        )
         margin = jnp.where(found.status == Status.MAX_STEPS.value, 0, rounding)
         is_behind = is_first & (quick.steps >= 0) & (quick.value + margin < found.value)
-        status = jnp.where(has_steps, UNCONFIRMED, jnp.int32(Status.MAX_STEPS.value))
-        return trees.where(
-            is_behind, _at_the_point_of(quick, found, status), found
-        ), is_first & False
+        status = jnp.where(found.steps < max_steps, UNCONFIRMED, jnp.int32(Status.MAX_STEPS.value))
+        found = trees.where(is_behind, _at_the_point_of(quick, found, status), found)
+        return found, is_first & False
 
     goes_on = lambda state: state[0].status == UNCONFIRMED
     return jax.lax.while_loop(goes_on, run, (quick, quick.status == UNCONFIRMED))[0]

@@ -1,8 +1,8 @@
 """BFGS with one evaluation a step (Nocedal and Wright, 6.1), and a measured Hessian to finish.
 
 The steps go on until they are small, or for a round. Then the Hessian is measured, and replaces the
-model if it is clear of rounding and its Newton step is not too long. If that step
-is short, a minimum is confirmed once two more things hold:
+model if it is clear of rounding and its Newton step is not too long. If that step is short, a
+minimum is confirmed once two more things hold:
 
 - The *probe*, a step along the least determined parameter, raises the loss as the Hessian predicts.
   That exposes a Hessian which is all rounding.
@@ -54,6 +54,28 @@ class Model(NamedTuple):
     probe_rise: Array
 
 
+class Line(NamedTuple):
+    """The loss along the last step."""
+
+    slope: Array  # at its start
+    curvature: Array  # the slope at its end, less that
+    rise: Array
+
+    def decreases(self, is_unseen: Array) -> Array:
+        by_slopes = is_unseen & (abs(self.slope + self.curvature) < -_WOLFE * self.slope)
+        return (self.slope < 0) & ((self.rise <= _ARMIJO * self.slope) | by_slopes)
+
+    @property
+    def is_quadratic(self) -> Array:
+        return abs(self.rise - self.slope - self.curvature / 2) < -_QUADRATIC * self.slope
+
+    @property
+    def minimum(self) -> Array:
+        """Of the parabola through it, as a share of a step that was too long."""
+        xp, share = namespace(self.slope), self.slope / (self.slope - self.rise) / 2
+        return xp.fmin(xp.fmax(share, _SHRINK[0]), _SHRINK[1])
+
+
 class BFGS(NamedTuple):
     eps: float
     round_length: int
@@ -69,53 +91,48 @@ class BFGS(NamedTuple):
     def step(self, state: State, seen: Point) -> tuple[State, Array]:
         """The state with the next trial, and whether the point that was ``seen`` is accepted."""
         xp, old, model = namespace(seen.value), state.here, state.model
-        is_first, rise = state.evaluations == 0, seen.value - old.value
         step, change = seen.params - old.params, state.free(seen.grads - old.grads)
-        slope, curvature, last = dot(step, old.grads), dot(step, change), state.length(step)
+        line = Line(dot(step, old.grads), dot(step, change), seen.value - old.value)
+        is_first, last = state.evaluations == 0, state.length(step)
 
-        is_unseen = model.finishing | (rise <= _UNSEEN * self.eps * abs(old.value))
-        decreases = (rise <= _ARMIJO * slope) | (
-            is_unseen & (abs(slope + curvature) < -_WOLFE * slope)
-        )
         finite = xp.isfinite(seen.value) & xp.isfinite(seen.grads).all(0)
-        accepted = finite & (is_first | (decreases & (slope < 0) & ~model.probing))
-        learns = accepted & (curvature > 0)
-        model = _updated(model, step, change, curvature, learns)
+        is_unseen = model.finishing | (line.rise <= _UNSEEN * self.eps * abs(old.value))
+        accepted = finite & (is_first | (line.decreases(is_unseen) & ~model.probing))
+        learns = accepted & (line.curvature > 0)
+        model = _updated(model, step, change, learns)
         state = state._replace(here=arrays.select(accepted | is_first, seen, old), model=model)
 
         direction = -state.free(times(model.inverse, state.free(state.here.grads)))
         size = Newton(state.length(direction), -dot(direction, state.here.grads) / 2)
-        is_quadratic = abs(rise - slope - curvature / 2) < -_QUADRATIC * slope
-        longest = xp.where(is_quadratic, xp.maximum(_GROW * last, _LONGEST), _LONGEST)
-        # After a rejection, go to the minimum of the parabola. With no curvature, go further.
-        shrink = xp.fmin(xp.fmax(slope / (slope - rise) / 2, _SHRINK[0]), _SHRINK[1])
-        length = xp.where(is_first, _FIRST, xp.where(accepted, _GROW, shrink) * last)
+        # If the model has learned nothing new, its own length would repeat the last mistake.
         is_trusted = learns | model.probing | (is_first & model.has_scale)
-        length = xp.minimum(xp.where(is_trusted, size.move, length), longest)
+        guess = xp.where(is_first, _FIRST, xp.where(accepted, _GROW, line.minimum) * last)
+        longest = xp.where(line.is_quadratic, xp.maximum(_GROW * last, _LONGEST), _LONGEST)
+        length = xp.minimum(xp.where(is_trusted, size.move, guess), longest)
         trial = state.here.params + xp.where(size.move > 0, direction / size.move * length, 0)
 
-        is_last = state.evaluations + 1 >= model.round_end
-        status = xp.where(is_last, ROUND_OVER, state.status)
-        is_short = ~(length > model.tolerance) | ~(size.move > 0)
-        status = xp.where(is_short & ~model.finishing, AT_REST, status)
-        # The gradient's rounding can keep the step from its target, so at last a little less does.
-        rounding = Rounding(self.eps, abs(state.here.value), model.energy)
-        arrived = is_trusted & rounding.is_small(size, Order.DENSE)
-        arrived |= is_last & rounding.is_small(size, Order.LIMITED)
-        status = xp.where(model.finishing & arrived, Status.CONVERGED.value, status)
-        agrees = abs(rise - model.probe_rise) <= _AGREEMENT * model.probe_rise
+        status = self._status(state, size, length, is_trusted)
+        agrees = abs(line.rise - model.probe_rise) <= _AGREEMENT * model.probe_rise
         status = xp.where(model.probing & ~agrees, UNCONFIRMED, status)
         status = xp.where(is_first & ~finite, Status.DIVERGED.value, status)
         model = model._replace(probing=xp.zeros_like(model.probing))
         return state._replace(trial=state.box.clip(trial), model=model, status=status), accepted
 
+    def _status(self, state: State, size: Newton, length: Array, is_trusted: Array) -> Array:
+        """By the ``size`` of the model's step, and the ``length`` of the one to be taken."""
+        xp, model = namespace(length), state.model
+        is_last = state.evaluations + 1 >= model.round_end
+        is_short = ~(length > model.tolerance) | ~(size.move > 0)
+        rounding = Rounding(self.eps, abs(state.here.value), model.energy)
+        arrived = is_trusted & rounding.is_small(size, Order.DENSE)
+        # The gradient's rounding can keep the step from that target, so at last a looser one does.
+        arrived |= is_last & rounding.is_small(size, Order.LIMITED)
+        status = xp.where(is_last, ROUND_OVER, state.status)
+        status = xp.where(is_short & ~model.finishing, AT_REST, status)
+        return xp.where(model.finishing & arrived, Status.CONVERGED.value, status)
+
     def review(self, state: State, hessian: Array) -> State:
-        xp, old, sizes, tau = (
-            namespace(hessian),
-            state.model,
-            state.sizes,
-            relative_tolerance(self.eps),
-        )
+        xp, old, sizes = namespace(hessian), state.model, state.sizes
         curvatures = abs(arrays.diagonal(hessian)) / sizes**2
         inverse, step, size = newton.measure(state, hessian, self.eps)
         rounding, at_rest = state.rounding(curvatures, self.eps), state.status == AT_REST
@@ -125,19 +142,15 @@ class BFGS(NamedTuple):
         # A parameter that a bound holds keeps its own curvature, for when it is let go.
         root, own = inverse.root * sizes, xp.where(state.held & (curvatures > 0), 1 / curvatures, 0)
         measured = arrays.product(arrays.transposed(root), root) + arrays.diagonal_matrix(own)
-        newtons = state.box.clip(
-            state.here.params + sizes * step / xp.maximum(size.move / _LONGEST, 1)
-        )
+        newtons = state.here.params + sizes * step / xp.maximum(size.move / _LONGEST, 1)
         probe, probe_rise = _probe(state, hessian, inverse, rounding)
+        trial = xp.where(is_near, probe, xp.where(adopts, state.box.clip(newtons), state.trial))
+        tau, start = relative_tolerance(self.eps), state.evaluations
         model = Model(
             inverse=xp.where(adopts, measured, old.inverse),
             has_scale=old.has_scale | adopts,
             tolerance=xp.where(at_rest, tau, old.tolerance),
-            round_end=xp.where(
-                is_near,
-                state.evaluations + 1 + _FINISHING_STEPS,
-                state.evaluations + self.round_length,
-            ),
+            round_end=xp.where(is_near, start + 1 + _FINISHING_STEPS, start + self.round_length),
             finishing=is_near,
             move=size.move,
             energy=rounding.energy,
@@ -148,18 +161,17 @@ class BFGS(NamedTuple):
         gives_up |= (old.move < 2 * size.move) & (size.move < _SHORT)  # on a tail, or in noise
         gives_up |= state.products > _MOST_HESSIANS * len(sizes)
         status = xp.where(gives_up, UNCONFIRMED, xp.full_like(state.status, RUNNING))
-        trial = xp.where(is_near, probe, xp.where(adopts, newtons, state.trial))
         return state._replace(trial=trial, model=model, status=status)
 
 
-def _updated(model: Model, step: Array, change: Array, curvature: Array, learns: Array) -> Model:
+def _updated(model: Model, step: Array, change: Array, learns: Array) -> Model:
     """BFGS's formula. The first pair also sets the model's scale, and later ones may raise it."""
-    xp, image = namespace(step), times(model.inverse, change)
-    fit = curvature / dot(change, image)
+    xp, size = namespace(step), abs(change).max(0)  # whose square may be out of range
+    image, curvature = times(model.inverse, change / size), dot(step, change)
+    fit = curvature / size / dot(change, image)
     learns = learns & (fit > 0) & (fit < xp.inf)
     scale = xp.where(learns, xp.where(model.has_scale, xp.clip(fit, 1, _MOST_RESCALE), fit), 1)
-    half = xp.where(learns, ((1 + scale / fit) / 2 * step - scale * image) / curvature, 0)
-    step = xp.where(learns, step, 0)
+    half = xp.where(learns, ((1 + scale / fit) / 2 * step - scale * size * image) / curvature, 0)
     inverse = scale * model.inverse + (outer(half, step) + outer(step, half))
     return model._replace(inverse=inverse, has_scale=model.has_scale | learns)
 
@@ -172,8 +184,8 @@ def _probe(
     variance, grads = inverse.variances.max(0), sizes * here.grads
     weakest = (inverse.variances == variance).astype(sizes.dtype)
     line = inverse.times(weakest)
-    rise = xp.clip(_PROBE**2 / variance / 2, *(times * rounding.of_value for times in _PROBE_RISE))
-    line = xp.where(variance > 0, line * xp.sqrt(2 * rise / dot(weakest, line)), 0)
+    rise = xp.clip(_PROBE**2 / variance / 2, *(count * rounding.of_value for count in _PROBE_RISE))
+    line = xp.where(variance > 0, line / xp.sqrt(dot(weakest, line)) * xp.sqrt(2 * rise), 0)
     probe = state.box.clip(here.params + sizes * xp.where(dot(line, grads) < 0, -line, line))
     step = (probe - here.params) / sizes
     return probe, dot(step, grads + times(hessian, step) / 2)

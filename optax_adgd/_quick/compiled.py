@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
-from optax_adgd._quick import derivatives, ends
+from optax_adgd._quick import derivatives, rounds
 from optax_adgd._quick.derivatives import Evaluation, Loss
+from optax_adgd._quick.result import Attempt
 from optax_adgd._quick.state import Box
 from optax_adgd._staging import chunks
 from optax_adgd._staging import devices as placement
@@ -45,7 +46,7 @@ def derivatives_of(problem: Problem) -> derivatives.Derivatives:
     return _Derivatives(Loss.of(problem), rows.queue(problem.arrays))
 
 
-def attempt(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> ends.Attempt:
+def attempt(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Attempt:
     """A batch is solved so many ``lanes`` at a time, on each device."""
     if not (queue := rows.queue(problem)):
         return _together(problem)
@@ -56,5 +57,5 @@ def attempt(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> ends.Atte
     )
 
 
-def _together(problem: Problem) -> ends.Attempt:
-    return ends.attempt(jnp, problem, derivatives_of(problem))
+def _together(problem: Problem) -> Attempt:
+    return rounds.attempt(jnp, problem, derivatives_of(problem))

@@ -14,14 +14,13 @@ from optax_adgd._numerics import arrays, flat, trees
 from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
-from optax_adgd._quick import derivatives, ends
+from optax_adgd._quick import derivatives, rounds
 from optax_adgd._quick.derivatives import Evaluation, Loss
+from optax_adgd._quick.result import Attempt
 from optax_adgd._quick.state import Box
 from optax_adgd._staging import closures, programs, threads
 
-_BLOCK_ENTRIES = (
-    1 << 21
-)  # that a block reads in an evaluation; a call costs about as much as a tenth
+_BLOCK_ENTRIES = 1 << 21  # that a block reads in an evaluation, to outweigh the cost of a call
 _CHUNK_ENTRIES = 1 << 16  # of the matrices of all its problems; more leave the cache
 _LANES, _LOOP_LANES = (8, 256), 32  # the second for a loss whose cost is unknown
 
@@ -45,11 +44,8 @@ def suits(problem: Problem, more: Any = (), devices: tuple[Any, ...] = ()) -> bo
     dtypes = (leaf.dtype for leaf in jax.tree.leaves((queue, problem.outputs)))
     has_keys = any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)
     is_accelerated = bool(queue) and any(device.platform != "cpu" for device in places)
-    return (
-        len(places) <= 1
-        and jax.sharding.get_abstract_mesh().empty
-        and not (has_keys or is_accelerated)
-    )
+    is_spread = len(places) > 1 or not jax.sharding.get_abstract_mesh().empty
+    return not (is_spread or has_keys or is_accelerated)
 
 
 def with_data_in_place(problem: Problem) -> Problem:
@@ -141,7 +137,7 @@ def _joined(blocks: Iterable[Any], count: int, axis: int) -> Any:
     return jax.tree.map(join, *blocks)
 
 
-def attempt(problem: Problem, compiled: Programs, stopped: threading.Event) -> ends.Attempt:
+def attempt(problem: Problem, compiled: Programs, stopped: threading.Event) -> Attempt:
     """Of one of the ``chunks_of`` a problem."""
     loss = Derivatives(compiled, rows.queue(problem.arrays), stopped)
-    return ends.attempt(np, problem, loss)
+    return rounds.attempt(np, problem, loss)

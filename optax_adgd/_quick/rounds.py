@@ -4,47 +4,58 @@ It confirms a plain minimum and nothing else. A problem that it leaves ``UNCONFI
 careful stage, so a hard case needs no safeguard here.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from optax_adgd._curvature.secant import Point
-from optax_adgd._numerics import arrays
+from optax_adgd._numerics import arrays, flat, trees
 from optax_adgd._numerics.arrays import Array, namespace
-from optax_adgd._problem import restarts
+from optax_adgd._problem import restarts, rows
 from optax_adgd._problem.problem import Limits, Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
 from optax_adgd._quick.bfgs import BFGS
 from optax_adgd._quick.derivatives import Derivatives
 from optax_adgd._quick.gauss_newton import GaussNewton
+from optax_adgd._quick.result import Attempt, attempt_of
+from optax_adgd._quick.start import first_state
 from optax_adgd._quick.state import State
 from optax_adgd._solving import history
 from optax_adgd._staging.progress import Bar
 
-Method = BFGS | GaussNewton
+
+@jax.numpy_rank_promotion("allow")
+def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
+    eps = trees.epsilon(problem.like)
+    method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked)
+    if problem.jacobian is None:
+        method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)))
+    first, after_step = first_state(xp, problem, method), functools.partial(report, Bar(), problem)
+    return attempt_of(problem, solve(method, loss, problem.limits, first, after_step))
 
 
 def solve(
-    method: Any, loss: Derivatives, limits: Limits, first: State, report: Callable[[State], None]
+    method: Any,
+    loss: Derivatives,
+    limits: Limits,
+    first: State,
+    after_step: Callable[[State], None],
 ) -> State:
     def step(old: State) -> State:
         xp, found = namespace(old.trial), loss.first(old.index, old.trial, old.units)
-        # A parameter that the loss does not read could be NaN unnoticed.
-        value = xp.where(
-            xp.isfinite(old.trial).all(0), found.outputs[0].astype(old.trial.dtype), xp.nan
-        )
+        value = found.outputs[0].astype(old.trial.dtype)
+        value = xp.where(xp.isfinite(old.trial).all(0), value, xp.nan)  # which it may not read
         new, accepted = method.step(old, Point(old.trial, value, found.grads), *found.matrix)
         outputs = arrays.select(accepted | (old.evaluations == 0), found.outputs, old.outputs)
-        new = _counted(old, new._replace(outputs=outputs), accepted, limits)
-        report(new)
+        new = _counted(new._replace(outputs=outputs), accepted, limits)
+        after_step(new)
         return new
 
     def review(state: State) -> State:
-        sizes = state.sizes
-        images = loss.second(
-            state.index, state.here.params, state.units, arrays.diagonal_matrix(sizes), state.box
-        )
+        sizes, axes = state.sizes, arrays.diagonal_matrix(state.sizes)
+        images = loss.second(state.index, state.here.params, state.units, axes, state.box)
         return method.review(state._replace(products=state.products + len(sizes)), images * sizes)
 
     def one_round(state: State) -> State:
@@ -56,39 +67,30 @@ def solve(
     return arrays.while_loop(is_running, one_round if limits.checked else step, first)
 
 
-def _counted(old: State, new: State, accepted: Array, limits: Limits) -> State:
+def _counted(state: State, accepted: Array, limits: Limits) -> State:
     """With this evaluation recorded, and the caller's limits applied."""
-    xp, number, status = namespace(old.trial), old.evaluations, new.status
+    xp, is_first, residual = namespace(state.trial), state.evaluations == 0, state.residual
+    initial = state.initial_value, state.initial_residual
+    kept = restarts.kept_residual(*initial, state.outputs[0], residual)
     # A start that is left as it is counts in the careful stage.
-    counts = accepted | (number > 0) | (status != UNCONFIRMED)
-    new, residual = new._replace(evaluations=xp.where(counts, number + 1, 0)), new.residual
-    kept = restarts.kept_residual(old.initial_value, old.initial_residual, new.outputs[0], residual)
-    initial = arrays.select(
-        number == 0, (new.here.value, kept), (old.initial_value, old.initial_residual)
+    is_left = is_first & ~accepted & (state.status == UNCONFIRMED)
+    state = state._replace(
+        evaluations=xp.where(is_left, 0, state.evaluations + 1),
+        initial_value=xp.where(is_first, state.here.value, initial[0]),
+        initial_residual=xp.where(is_first, kept, initial[1]),
     )
-    new = new._replace(initial_value=initial[0], initial_residual=initial[1])
-    if new.history is not None:
-        new = new._replace(history=history.record(new.history, entry(new)))
-    status = xp.where(
-        (status < 0) & (new.evaluations > limits.max_steps), Status.MAX_STEPS.value, status
-    )
+    exhausted = (state.status < 0) & (state.evaluations > limits.max_steps)
+    status = xp.where(exhausted, Status.MAX_STEPS.value, state.status)
     if not limits.checked:
         rtol, atol = (xp.asarray(limit).astype(residual.dtype) for limit in limits[:2])
-        met = accepted & (residual <= atol + rtol * new.initial_residual)
+        met = accepted & (residual <= atol + rtol * state.initial_residual)
         status = xp.where(met, Status.CONVERGED.value, status)
-    return new._replace(status=status)
-
-
-def entry(state: State) -> history.History:
-    """Of the last evaluation. Neither method has a stepsize."""
-    residual = state.residual
-    return history.History(
-        state.evaluations - 1, state.outputs[0], residual, namespace(residual).zeros_like(residual)
-    )
+    record = state.history and history.record(state.history, state.entry)
+    return state._replace(status=status, history=record)
 
 
 def report(bar: Bar, problem: Problem, state: State) -> None:
     """Of a single problem."""
     if problem.progress:
-        step, value, residual, _ = jax.tree.map(lambda number: number[0], entry(state))
+        step, value, residual, _ = rows.only(state.entry)
         bar.report("step", step, problem.limits.max_steps, False, value=value, residual=residual)

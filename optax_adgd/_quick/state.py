@@ -74,6 +74,12 @@ class State(NamedTuple):
     def residual(self) -> Array:
         return arrays.norm(self.free(self.here.grads) / self.units)
 
+    @property
+    def entry(self) -> History:
+        """Of the last evaluation. Neither method has a stepsize."""
+        stepsize = namespace(self.trial).zeros_like(self.initial_residual)
+        return History(self.evaluations - 1, self.outputs[0], self.residual, stepsize)
+
     def rounding(self, curvatures: Array, eps: float) -> Rounding:
         """By the diagonal of a Hessian."""
         scales = self.free(magnitudes(self.here.params, self.origin, self.units, eps))

@@ -1,6 +1,7 @@
 """Which stages a solve has, in which order they run, and where."""
 
 import contextlib
+import functools
 import threading
 from typing import Any
 
@@ -27,17 +28,11 @@ _ALWAYS_QUICK, _MOST_QUICK = 128, 512  # parameters; between them, if the loss i
 def planned(problem: Problem, objective: Objective) -> Problem:
     """Says whether the solve has a quick stage, and gives a fit its Jacobian."""
     params = rows.example(problem.start.params)
-    size, is_default = (
-        flat.size(params),
-        problem.chooses_model and problem.quasi_newton() is not None,
-    )
-    affordable = 0 < size <= _ALWAYS_QUICK or (
-        0 < size <= _MOST_QUICK and problem.cost.outweighs(size)
-    )
-    suits = affordable and trees.epsilon(params) <= SINGLE_EPS and restarts.suits_default(problem)
-    if not (is_default and suits and jax.sharding.get_abstract_mesh().empty) or flat.is_sharded(
-        params
-    ):
+    size, is_default = flat.size(params), problem.chooses_model and problem.quasi_newton()
+    most = _MOST_QUICK if problem.cost.outweighs(size) else _ALWAYS_QUICK
+    is_spread = flat.is_sharded(params) or not jax.sharding.get_abstract_mesh().empty
+    suits = 0 < size <= most and trees.epsilon(params) <= SINGLE_EPS and not is_spread
+    if not (is_default and suits and restarts.suits_default(problem)):
         return problem
     if size <= ALWAYS_DENSE:
         problem = problem.with_jacobian(objective)
@@ -58,17 +53,13 @@ def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solu
 
 
 def _compiled(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
-    lanes = (
-        min(lanes or scheduling.default_lanes(problem, devices), problem.most_lanes)
-        if devices
-        else 1
-    )
-    attempt = programs.run(compiled.attempt, problem, lanes, devices, announce=problem.progress)
+    if devices:
+        lanes = min(lanes or scheduling.default_lanes(problem, devices), problem.most_lanes)
+    run = functools.partial(programs.run, announce=problem.progress)
+    attempt = run(compiled.attempt, problem, lanes, devices)
     solution = attempt.solution
     if closures.has_tracers(attempt) or UNCONFIRMED in _statuses(solution):
-        solution = programs.run(
-            leftovers.solve_spread, problem, attempt, devices, announce=problem.progress
-        )
+        solution = run(leftovers.solve_spread, problem, attempt, devices)
     return solution if devices else programs.run(rows.only, solution)
 
 
@@ -92,16 +83,13 @@ def _on_the_host(problem: Problem, wanted_lanes: int | None) -> Solution:
             solution = jax.tree.map(np.array, attempt.solution) if len(left) else attempt.solution
             while len(left) and not stopped.is_set():
                 chosen, left = left[:lanes], left[lanes:]
-                block = _block((rows.queue(chunk[0]), attempt), chosen, lanes)
-                for whole, part in zip(
-                    *map(jax.tree.leaves, (solution, careful(*block))), strict=True
-                ):
+                found = careful(*_block((rows.queue(chunk[0]), attempt), chosen, lanes))
+                for whole, part in zip(*map(jax.tree.leaves, (solution, found)), strict=True):
                     whole[chosen] = np.asarray(part)[: len(chosen)]
             return solution
 
-        found = threads.map_chunks(
-            solve_chunk, chunks, len(queue[0]) if queue and problem.progress else 0
-        )
+        counted = len(queue[0]) if queue and problem.progress else 0
+        found = threads.map_chunks(solve_chunk, chunks, counted)
     return placement.beside(problem, found if queue else rows.only(found))
 
 

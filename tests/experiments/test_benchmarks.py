@@ -10,6 +10,9 @@ from experiments.benchmarks import (
     classic,
     convex,
     families,
+    first_answer,
+    first_cases,
+    first_update,
     fit_speed,
     peers,
     proximal,
@@ -126,3 +129,29 @@ def test_an_update_needs_less_than_one_tree_of_temporaries():
     contender = update._Contender(update._OPTIMIZERS["adgd"], 3, jnp.ones(100_000, jnp.float32))
     memory, tree = contender.step.memory_analysis(), 3 * 100_000 * 4
     assert memory.temp_size_in_bytes < tree and 3 * tree <= memory.alias_size_in_bytes < 3.01 * tree
+
+
+def test_a_first_update_and_a_first_step_are_timed_in_new_processes():
+    assert first_update.in_new_process(first_update._seconds, "adgd()", 3) > 0
+    ((_, leaves, seconds),) = first_update.real_models(["a small DenseNet"], ["Adam"]).rows
+    assert leaves > 10 and seconds > 0
+
+
+@pytest.mark.parametrize(
+    "title", ["an ODE fit of 4", "a fit of 4 parameters", "a Student's t likelihood"]
+)
+def test_every_contender_for_a_first_answer_finds_the_same_minimum(title):
+    call = first_cases.PLAIN[title](None)
+    names = "optax_adgd", "Optimistix", "SciPy"
+    values = [call.loss(first_answer._contender(name, True)(call), *call.args) for name in names]
+    np.testing.assert_allclose(values[1:], values[0], rtol=1e-5)
+
+
+def test_a_first_answer_that_is_wrong_does_not_count():
+    found = {
+        "one": {"optax_adgd": (2.0, 0.1, 5.0), "SciPy": (0.5, 0.1, 5.1)},
+        "4,096 fits": {"optax_adgd": (1.5, 0.5, 5.0), "SciPy": (3.0, 2.5, 5.0)},
+    }
+    seconds, even = first_answer._first_answers(found, ["optax_adgd", "SciPy"])
+    assert seconds.rows[0] == ["one", 2.0, None] and seconds.rows[-1][1:] == [1.0, 0.5]
+    assert even.rows[0][-1] == 2048

@@ -140,6 +140,16 @@ def test_a_logistic_regression_of_100_needs_no_careful_stage():
     assert_close(sol.params, expected, 1e-4)
 
 
+@pytest.mark.parametrize("scale", [1e-24, 1e24])
+def test_nor_does_a_loss_whose_square_is_out_of_range(scale):
+    loss = lambda p, y, scale: scale * plain(p, y)
+    expected = oa.minimize(loss, START, (data(), 2.0)).params
+    with compilations() as seen:
+        sol = oa.minimize(loss, START, (data(), scale))
+    assert sol.success and seen == []
+    assert_close(sol.params, expected, 0, 1e-4)
+
+
 def test_a_hessian_that_the_values_deny_is_not_believed():
     """Its derivatives show a minimum at 1, where the loss itself only falls."""
     loss = jax.custom_jvp(lambda x: 1 - 1e-3 * x)
