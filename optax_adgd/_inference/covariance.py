@@ -77,8 +77,9 @@ def _by_singular_values(
     xp, (_, size, count), lengths = namespace(columns), columns.shape, arrays.norm(columns, -1)
     lengths = xp.where(lengths > 0, lengths, 1)
     scaled = columns / lengths[..., None]
-    padded = xp.pad(_finite(scaled), [(0, 0), (0, 0), (0, max(size - count, 0))])
-    vectors, singular, _ = xp.linalg.svd(padded, full_matrices=False)
+    triangle = xp.linalg.qr(scaled.mT, mode="r")  # which has the same singular values
+    triangle = xp.pad(_finite(triangle), [(0, 0), (0, max(size - count, 0)), (0, 0)])
+    vectors, singular, _ = xp.linalg.svd(triangle.mT)
     vectors, values, lengths = xp.moveaxis(vectors, 0, -1), singular.T**2, lengths.T
     floor = size * (_SINGULAR_ULPS * eps) ** 2
     trusted = _TRUST * values > floor
