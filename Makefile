@@ -9,12 +9,13 @@ unexport PYTHONDONTWRITEBYTECODE
 
 DEV := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
-NUMERICAL := $(addprefix tests/library/test_,float32.py call_forms.py workarounds.py)
+NUMERICAL := $(addprefix tests/library/test_,float32.py workarounds.py)
+SLOW_NUMERICAL := tests/library/test_call_forms.py
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize quick checkpoints))
 SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise prox quick rounds sparse squares staging uncertainty units))
 SLOW += $(addprefix tests/experiments/test_,answers.py benchmarks.py fullbatch.py networks.py sturdy.py)
 # What another JAX could change: its traces, its compiler, its devices and what it stores.
-BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models quick sparse staging)) $(NUMERICAL)
+BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models quick sparse staging)) $(NUMERICAL) $(SLOW_NUMERICAL)
 
 .PHONY: demo check test lint test-main test-slow test-second docs
 
@@ -38,9 +39,10 @@ docs: .venv/ready
 # Only the numerical tests need the code that users get. The rest compile faster without.
 test-main: .venv/ready
 	$(DEV)/python $(PYTEST) --dist load $(NUMERICAL)
-	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(addprefix --ignore ,$(NUMERICAL) $(SLOW))
+	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(addprefix --ignore ,$(NUMERICAL) $(SLOW_NUMERICAL) $(SLOW))
 
 test-slow: .venv/ready
+	$(DEV)/python $(PYTEST) --dist load $(SLOW_NUMERICAL)
 	ADGD_QUICK_COMPILE=1 $(DEV)/python $(PYTEST) $(SLOW)
 
 test-second: .venv/ready

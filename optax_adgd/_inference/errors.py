@@ -18,7 +18,6 @@ from optax_adgd._quick.derivatives import Derivatives
 from optax_adgd._quick.state import Box
 
 
-@jax.numpy_rank_promotion("allow")
 def of(
     xp: Any, problem: Problem, loss: Derivatives, outcome: Any, absolute_sigma: bool
 ) -> Uncertainty:

@@ -125,7 +125,8 @@ def _compiled(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertain
 
     def of_block(share: list[Any]) -> Uncertainty:
         block, outcome = rows.with_queue(inputs, share)
-        return errors.of(jnp, block, compiled.derivatives_of(block), outcome, absolute_sigma)
+        with jax.numpy_rank_promotion("allow"):
+            return errors.of(jnp, block, compiled.derivatives_of(block), outcome, absolute_sigma)
 
     if queue := rows.queue(inputs):
         return chunks.map_blocks(of_block, queue, min(_AT_ONCE, problem.most_lanes), None)

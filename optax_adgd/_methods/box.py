@@ -38,6 +38,12 @@ def on_bound(prox: Any, params: Tree) -> Tree:
     return jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), params, *sides(prox, params))
 
 
+def is_empty(prox: Any, params: Tree) -> bool:
+    """Its sides must be at hand."""
+    lower, upper = map(jax.tree.leaves, _sides(prox.args, params, np))
+    return any(np.any(low > high) for low, high in zip(lower, upper, strict=True))
+
+
 def _sides(given: tuple[Tree, ...], params: Tree, xp: Any = jnp) -> tuple[Tree, Tree]:
     def fitting(side: jax.Array, x: Any) -> jax.Array:
         lengths = zip(side.shape[::-1], x.shape[::-1], strict=False)

@@ -10,6 +10,7 @@ from optax_adgd._methods import box
 from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
+from optax_adgd._staging import data
 
 
 def of_tree(xp: Any, tree: Tree, count: int, dtype: Any) -> Array:
@@ -39,17 +40,28 @@ def as_tree(matrix: Array, like: Tree, dtype: Any = None) -> Tree:
 
 def sides(xp: Any, prox: Any, like: Tree) -> tuple[Tree, Tree]:
     """Those of a box, as trees like the parameters, with ``Rows`` if problems have their own."""
-    if not (queue := rows.queue(prox)):
+    if not rows.queue(prox):
         return box.sides(prox, like, xp)
     # ``box.sides`` only moves numbers about, so it can say where each problem's own go.
-    nodes, treedef = jax.tree.flatten(prox, is_leaf=rows.is_rows)
-    shapes = [np.shape(node.array)[1:] if rows.is_rows(node) else np.shape(node) for node in nodes]
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    places = [
-        np.arange(end - math.prod(s), end).reshape(s) for end, s in zip(ends, shapes, strict=True)
-    ]
-    table = of_tree(xp, nodes, len(queue[0]), jax.dtypes.canonicalize_dtype(float)).T
+    numbers, taken_up = [], 0
+
+    def numbered(node: Any) -> Any:
+        nonlocal taken_up
+        if not (rows.is_rows(node) or _is_number(node)):
+            return node  # a tree made from a model also holds functions and keys
+        shape = np.shape(node.array)[1:] if rows.is_rows(node) else np.shape(node)
+        numbers.append(node)
+        taken_up += math.prod(shape)
+        return np.arange(taken_up - math.prod(shape), taken_up).reshape(shape)
+
+    places = jax.tree.map(numbered, prox, is_leaf=rows.is_rows)
+    table = of_tree(xp, numbers, rows.count(prox), jax.dtypes.canonicalize_dtype(float)).T
     wide = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, table.dtype), like)
     taken = lambda place, leaf: rows.Rows(table[:, place.astype(int)].astype(leaf.dtype))
-    lower, upper = box.sides(jax.tree.unflatten(treedef, places), wide, np)
+    lower, upper = box.sides(places, wide, np)
     return jax.tree.map(taken, lower, like), jax.tree.map(taken, upper, like)
+
+
+def _is_number(leaf: Any) -> bool:
+    has_dtype = isinstance(leaf, int) or data.is_dynamic(leaf)
+    return has_dtype and jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.number)

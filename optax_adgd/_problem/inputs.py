@@ -107,16 +107,14 @@ def _foreign(method: Any, objective: Objective) -> CallersMethod:
 
 
 def _refuse_an_empty_box(problem: Problem) -> None:
-    if rows.queue(problem.prox):
-        rows.count(problem.prox)  # which refuses unequal sizes
-    lower, upper = (jax.tree.leaves(side) for side in columns.sides(np, problem.prox, problem.like))
-    own = bool(rows.queue(problem.prox))
-    crossed = [
-        (low > high).any(tuple(range(own, low.ndim)))
-        for low, high in zip(lower, upper, strict=True)
-    ]
-    if np.any(empty := np.any(crossed, 0)):
-        raise ValueError(box.EMPTY + f" See problem {np.argmax(empty)}." * own)
+    prox, like = problem.prox, problem.like
+    if rows.queue(prox):
+        as_columns = lambda side: columns.of_tree(np, side, rows.count(prox), float)
+        lower, upper = map(as_columns, columns.sides(np, prox, like))
+        if (empty := (lower > upper).any(0)).any():
+            raise ValueError(f"{box.EMPTY} See problem {np.argmax(empty)}.")
+    elif box.is_empty(prox, like):
+        raise ValueError(box.EMPTY)
 
 
 def _limits(options: Options) -> Limits:

@@ -42,10 +42,8 @@ class Cost:
 
     @staticmethod
     def of(jaxpr: Any) -> "Cost":
-        budget, written = (
-            max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(jaxpr)),
-            max(bytes_written(jaxpr), 1),
-        )
+        budget = max(_CHUNK_BYTES, _CHUNK_DATA * bytes_read(jaxpr))
+        written = max(bytes_written(jaxpr), 1)
         cost = Cost(entries_touched(jaxpr), written, max(budget // written, 1))
         return cost.with_at_most(_MOST_AT_ONCE) if cost.is_high else cost
 

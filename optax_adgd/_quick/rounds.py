@@ -26,14 +26,15 @@ from optax_adgd._solving import history
 from optax_adgd._staging.progress import Bar
 
 
-@jax.numpy_rank_promotion("allow")
 def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     eps = trees.epsilon(problem.like)
     method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked)
     if problem.jacobian is None:
         method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)))
-    first, after_step = first_state(xp, problem, method), functools.partial(report, Bar(), problem)
-    return attempt_of(problem, solve(method, loss, problem.limits, first, after_step))
+    after_step = functools.partial(report, Bar(), problem)
+    with jax.numpy_rank_promotion("allow"):
+        last = solve(method, loss, problem.limits, first_state(xp, problem, method), after_step)
+        return attempt_of(problem, last)
 
 
 def solve(

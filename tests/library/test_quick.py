@@ -218,6 +218,20 @@ def test_a_jacobian_that_is_not_finite_at_the_start_is_reported_at_step_0(max_st
     assert sol.status == oa.Status.DIVERGED and sol.steps == 0 and "params[0]" in sol.message
 
 
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["host", "jit"])
+def test_each_problem_gets_its_own_bounds_beside_shared_ones(transform):
+    start = {"a": 3.0, "b": np.full(2, 3.0), "activation": jnp.tanh}
+    loss = lambda p: 1 + (p["a"] - 1) ** 2 + jnp.sum((p["b"] - 1) ** 2)
+
+    def solve(own):
+        box = oa.prox.box({"a": own, "b": [0, 1.5], "activation": jnp.tanh}, 9)
+        found = oa.minimize_batch(loss, start, in_axes=(None, None, 0), prox=box).params
+        return found["a"], found["b"]
+
+    own = np.linspace(0, 2, 6)
+    assert_close(transform(solve)(own), (np.maximum(own, 1), np.tile([1, 1.5], (6, 1))), 1e-5)
+
+
 def test_a_batch_uses_every_core_and_no_more_memory_for_more_problems(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 3)
     workers, solve = set(), rounds.solve
