@@ -1,5 +1,6 @@
 """The quick stage: what it compiles, its two forms, and what it hands to the careful stage."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -259,16 +260,25 @@ def test_a_batch_uses_every_core_and_no_more_memory_for_more_problems(monkeypatc
     assert peak(22_000) - peak(2000) < 20_000 * 16 * 16 * 4 / 2  # half a matrix for each problem
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("count", [1, 5000])
-def test_ctrl_c_ends_a_solve_within_a_step(count, monkeypatch):
+def test_ctrl_c_ends_a_solve_within_a_step(count, ctrl_c, monkeypatch):
     steps, report, interrupted = [], rounds.report, threading.Event()
+    numbers = itertools.count(1)
 
     def interrupt(*args):
-        steps.append(1)
-        if len(steps) == 3:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        if len(steps) >= 3:
-            interrupted.wait(60)
+        steps.append(number := next(numbers))
+        if number == 3:
+            ctrl_c()
+        if number >= 3:
+            assert interrupted.wait(60)
         report(*args)
 
     monkeypatch.setattr(rounds, "report", interrupt)
