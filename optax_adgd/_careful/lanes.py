@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._careful import loop, rounds
+from optax_adgd._careful.plan import plan_of
+from optax_adgd._careful.review import review
 from optax_adgd._careful.rounds import Summary
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import packing
@@ -143,7 +145,7 @@ def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summar
         return pool._replace(solves=solves, waited=waited)
 
     def review_if_due(own: Row, pool: _Pool) -> _Pool:
-        each = lambda row, solve: pack_solve(rounds.review(problem_of(row), unpack_solve(solve)))
+        each = lambda row, solve: pack_solve(review(problem_of(row), unpack_solve(solve)))
         is_worthwhile = (pool.waited >= _REVIEW * lanes) | (pool.taken == count)
         is_worthwhile |= 2 * unpacked(pool.solves).is_due.sum() > lanes
         solves = jax.lax.cond(
@@ -155,7 +157,7 @@ def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summar
         pool = refill(pool)
         own = _take(queue, pool.ids)
         pool = step_together(own, pool)
-        if rounds.has_rounds(problem_of(one_row)):
+        if plan_of(problem_of(one_row)).has_rounds:
             pool = review_if_due(own, pool)
         results = _each_lane(summary, own, unpacked(pool.solves))
         report(pool.taken - busy(pool).sum(), _take(results, jnp.argmin(busy(pool))))

@@ -1,15 +1,15 @@
 """A round of a solve: one evaluation a step, in one loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adgd._careful import stopping
 from optax_adgd._careful.optax_stepper import OptaxStepper, stepsize_of
+from optax_adgd._careful.plan import plan_of
 from optax_adgd._careful.quasi_newton_stepper import QuasiNewtonStepper
-from optax_adgd._careful.stepper import Accepted, Round, Stepper
+from optax_adgd._careful.stepper import Accepted, Carry, Round, Stepper
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.trees import Tree
@@ -20,27 +20,14 @@ from optax_adgd._solving import history
 from optax_adgd._solving.history import History
 
 
-class Carry(NamedTuple):
-    state: Any  # the stepper's
-    accepted: Accepted
-    initial_value: jax.Array
-    initial_residual: jax.Array
-    history: History | None
-    evaluations: jax.Array
-    non_finite: jax.Array  # evaluations in a row
-    status: jax.Array
-
-
 def first_params(problem: Problem) -> Tree:
     params = jax.tree.map(jnp.asarray, problem.start.params)
     return params if problem.prox is None else stationarity.feasible(problem.prox, params)
 
 
 def stepper_of(problem: Problem) -> Stepper:
-    options = problem.quasi_newton()
-    if options is None:
-        return OptaxStepper(problem, problem.start.params)
-    return QuasiNewtonStepper(problem, options, jax.tree.map(jnp.asarray, problem.start.params))
+    plan = plan_of(problem)
+    return (OptaxStepper if plan.driver is None else QuasiNewtonStepper)(problem, plan)
 
 
 def entry(problem: Problem, carry: Carry) -> History:

@@ -7,23 +7,26 @@ import jax.numpy as jnp
 import optax
 
 from optax_adgd._careful import stopping
-from optax_adgd._careful.stepper import Evaluation, Report, Round
+from optax_adgd._careful.plan import Plan
+from optax_adgd._careful.stepper import Carry, Evaluation, Findings, Report, Round
 from optax_adgd._careful.stopping import Progress, StepLength
 from optax_adgd._curvature.method_info import ProximalStep, method_infos
+from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import Difference, norms
-from optax_adgd._numerics.scalars import first_match
+from optax_adgd._numerics.scalars import first_match, representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import scaling_of
-from optax_adgd._second_order.accuracy import relative_tolerance
+from optax_adgd._second_order import face
+from optax_adgd._second_order.accuracy import Newton, relative_tolerance
+from optax_adgd._second_order.local import Local, unconstrained
 
-# The default method for a prox measures the Hessian after so many steps, and one more for each so
-# many parameters, as soon as its zeros have settled.
-_ROUND, _PARAMETERS_A_STEP = 5, 12
+_LEAST_REDUCTION, _MOST_REDUCTION = 2.0, 1e4  # of the residual in a round
+_LENGTHENING = 4  # a round on a face takes one more step for each so many before it
 _STEEP = 10.0  # a larger first residual does not loosen the first round's tolerance
 
 
@@ -46,15 +49,10 @@ def _proximal_step(method_state: Any) -> ProximalStep | None:
 
 
 class OptaxStepper:
-    def __init__(self, problem: Problem, like: Tree) -> None:
-        self.problem = problem
-        self.round_length = _ROUND + flat.size(like) // _PARAMETERS_A_STEP
-        self.takes_newtons = (
-            problem.limits.checked
-            and problem.chooses_model
-            and problem.prox is not None
-            and problem.suits_dense(like)
-        )
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem, self.plan = problem, plan
+        # A share of the first residual.
+        self.first_tolerance = relative_tolerance(trees.epsilon(problem.start.params))
 
     def start(self, params: Tree) -> tuple[Round, State]:
         problem, dtype = self.problem, trees.scalar_dtype(params)
@@ -72,10 +70,8 @@ class OptaxStepper:
         state = State(
             params, params, restarts.resume(problem, fresh), residual, residual, none, progress
         )
-        # The tolerance is a share of the first residual.
-        tolerance = jnp.array(relative_tolerance(trees.epsilon(params)), dtype)
-        end = jnp.int32(self.round_length)
-        return Round(scaling, Bounds(), jnp.array(False), end, tolerance, None, 0 * end), state
+        tolerance, end = jnp.array(self.first_tolerance, dtype), jnp.int32(self.plan.round_length)
+        return Round(scaling, Bounds(), jnp.array(False), end, tolerance, confirmed=-end), state
 
     def evaluate(self, round: Round, state: State, number: jax.Array) -> tuple[Evaluation, Any]:
         value, aux, grads = self.problem.value_and_grad(state.trial)
@@ -132,11 +128,10 @@ class OptaxStepper:
             small = accepted & (residual <= round.tolerance * self.reference(new))
             ends, ending = ends | (small & _nears_zero(residual, old.residual, length)), AT_REST
         status = jnp.where(ends, ending, report.status)
-        if self.takes_newtons:
-            assert round.goal_end is not None
+        if self.plan.uses_hessian:
             settled = accepted & _same_zeros(old.accepted, old.trial, following)
             status = first_match(
-                (accepted & (seen.number < round.goal_end), Status.CONVERGED.value),
+                (accepted & (seen.number == round.confirmed), Status.CONVERGED.value),
                 (settled & ~ends & (seen.number + 1 >= round.end), ROUND_OVER),
                 otherwise=status,
             )
@@ -153,6 +148,63 @@ class OptaxStepper:
             return estimate, length
         floor = stationarity.rounding_floor(length.params_norm, stepsize, eps)
         return jnp.where(first, state.first_residual, jnp.maximum(estimate, floor)), length
+
+    def position(self, round: Round, state: State) -> Tree:
+        return round.scaling.position(state.accepted)
+
+    def doubts_units(self, round: Round, carry: Carry, at_rest: jax.Array) -> jax.Array:
+        return jnp.zeros_like(at_rest)  # its steps do not use them
+
+    def local(self, round: Round, state: State, wanted: jax.Array) -> Local:
+        """At the cost of one evaluation."""
+        problem, params = self.problem, state.accepted
+        if problem.prox is None:
+            return unconstrained(problem, round.scaling, params, wanted)
+        here = Point(params, *problem.value_and_grad(params)[::2])
+        t = face.stepsize(here, stepsize_of(state.method_state))
+        return face.of_prox(problem, round.scaling, here, t, wanted)
+
+    def preconditioner(self, state: State) -> None:
+        return None
+
+    def go_on(self, round: Round, carry: Carry, found: Findings) -> tuple[Round, Carry, jax.Array]:
+        """The check says how far the residual has yet to fall. Newton's steps move the method."""
+        state, count, verdict, at_rest = (
+            carry.state,
+            carry.evaluations,
+            found.verdict,
+            found.at_rest,
+        )
+        assert verdict is not None
+        reduction = _reduction(verdict.newton, found.curvature.rounding.first_order_target)
+        tolerance = state.residual / (reduction * representable(self.reference(state)))
+        round = round._replace(tolerance=jnp.where(at_rest, tolerance, round.tolerance))
+        state = state._replace(progress=state.progress.afresh(at_rest))
+        if (chord := found.chord) is not None:
+            method_state = state.method_state.with_next_point(chord.end)
+            moved = state._replace(trial=chord.end.params, method_state=method_state)
+            # On a tail the steps never arrive, and would only hide it from the next check.
+            adopted = (chord.arrived | (chord.moved & ~at_rest)) & (carry.status == RUNNING)
+            state = trees.where(adopted, moved, state)
+            # From a huge start, rounding may hide what is left, which only a check there sees.
+            ends = chord.arrived & verdict.near & ~round.has_huge_units
+            end = count + self.plan.round_length + count // _LENGTHENING
+            round = round._replace(end=end, confirmed=jnp.where(ends, count, -1))
+        return round, carry._replace(state=state), jnp.zeros_like(at_rest)
+
+    def restarted(self, round: Round, state: State, position: Tree, due: jax.Array) -> State:
+        state = state._replace(progress=state.progress.afresh(due))
+        if (prox := self.problem.prox) is None or not self.plan.may_restart:
+            return state
+        params = stationarity.feasible(prox, round.scaling.params(position, state.accepted))
+        afresh = state._replace(trial=params, method_state=self.problem.init(params))
+        return trees.where(due, afresh, state)
+
+
+def _reduction(newton: Newton, target: Newton) -> jax.Array:
+    """Of the residual, that should bring the Newton step within the ``target``."""
+    excess = jnp.maximum(newton.move / target.move, jnp.sqrt(newton.gain / target.gain))
+    return jnp.clip(_LEAST_REDUCTION * jnp.nan_to_num(excess), _LEAST_REDUCTION, _MOST_REDUCTION)
 
 
 def _same_zeros(*points: Tree) -> jax.Array:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._careful import stopping
-from optax_adgd._careful.stepper import Evaluation, Report, Round, bounds_in
+from optax_adgd._careful.plan import Plan
+from optax_adgd._careful.stepper import Carry, Evaluation, Findings, Report, Round, bounds_in
 from optax_adgd._careful.stopping import Progress, StepLength
 from optax_adgd._curvature import dense, memory
 from optax_adgd._curvature.secant import Point
@@ -15,20 +16,25 @@ from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.quasi_newton import AdQNState, Setting
 from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.norms import norms
-from optax_adgd._numerics.reductions import inner
+from optax_adgd._numerics.reductions import inner, largest
 from optax_adgd._numerics.scalars import first_match, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
-from optax_adgd._problem.problem import ROUND, Problem, QuasiNewton
+from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import scaling_of
-from optax_adgd._second_order.accuracy import Newton, relative_tolerance
+from optax_adgd._second_order.accuracy import relative_tolerance
+from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.hessian import Linear
+from optax_adgd._second_order.local import Local, in_a_box
 
 # A dense model's round ends at this relative step, or so many times τ. Newton's step does the rest.
 _DENSE_REST, _DENSE_TAUS = 1e-4, 30
 _MEMORY_REST = 0.1  # of τ: this model must go all the way, and understates what is left
-_LONG_ROUND = 200  # where only the units are looked at in between
 _IDLE_IN_DOUBT = 10  # idle steps, of the 20 that make a stall
+_SAFE = 10.0  # the longest Newton step to take, relative to the parameters
+_TIGHTER = 0.1  # than the last round's tolerance, after a check that did not end the solve
+_NEARER = 0.01  # than the Newton step that remained, if that is less
 
 
 class State(NamedTuple):
@@ -38,20 +44,14 @@ class State(NamedTuple):
 
 
 class QuasiNewtonStepper:
-    def __init__(self, problem: Problem, options: QuasiNewton, like: Tree) -> None:
-        self.problem, self.like, self._options = problem, like, options
-        self.is_dense = problem.suits_dense(like) if options.dense is None else options.dense
-        self._eps, self._size = trees.epsilon(like), flat.size(like)
-        self.takes_hessian = self.is_dense and not flat.is_sharded(like)
-        self.measures_early = self.takes_hessian and problem.cost.is_high
-        self.round_length = (
-            problem.cost.dense_round(self._size) if self.takes_hessian else 2 * ROUND
-        )
-        if not (problem.limits.checked or self.measures_early):
-            self.round_length = _LONG_ROUND
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        assert plan.driver is not None
+        self.problem, self.plan, self._options = problem, plan, plan.driver
+        self.like = jax.tree.map(jnp.asarray, problem.start.params)
+        self._eps, self._size = trees.epsilon(self.like), flat.size(self.like)
         tau = relative_tolerance(self._eps)
         self.first_tolerance = (
-            max(_DENSE_REST, _DENSE_TAUS * tau) if self.takes_hessian else _MEMORY_REST * tau
+            max(_DENSE_REST, _DENSE_TAUS * tau) if plan.uses_hessian else _MEMORY_REST * tau
         )
 
     def start(self, params: Tree) -> tuple[Round, State]:
@@ -60,18 +60,16 @@ class QuasiNewtonStepper:
         position = scaling.position(params if problem.start.point is None else problem.start.point)
         model: Any = (
             dense.init(position)
-            if self.is_dense
+            if self._options.dense
             else memory.init(position, self._options.slots, None)
         )
         driver = restarts.resume(problem, quasi_newton.init(position, model))
         progress = None if problem.limits.checked else stopping.no_progress(driver.length.dtype)
         # Units that a distribution suggested are put to the test of the first gradient.
-        end = jnp.int32(self.round_length if scaling.order is None else 1)
+        end = jnp.int32(self.plan.round_length if scaling.order is None else 1)
         bounds = bounds_in(scaling, problem.prox, params)
         tolerance = jnp.array(self.first_tolerance, driver.length.dtype)
-        round = Round(scaling, bounds, jnp.array(False), end, tolerance)
-        if problem.limits.checked:
-            round = round._replace(goal=Newton(tolerance, 0 * tolerance), goal_end=0 * end)
+        round = Round(scaling, bounds, jnp.array(False), end, tolerance, unseen=0 * tolerance)
         return round, State(position, driver, progress)
 
     def bounds(self, round: Round) -> Bounds:
@@ -89,9 +87,11 @@ class QuasiNewtonStepper:
         return Evaluation(number, value, grads), aux
 
     def answer(self, round: Round, state: State) -> Tree:
+        return round.scaling.params(self.position(round, state), self.like)
+
+    def position(self, round: Round, state: State) -> Tree:
         inner = state.driver.inner
-        position = trees.where(inner.points > 0, inner.prev_params, state.trial)
-        return round.scaling.params(position, self.like)
+        return trees.where(inner.points > 0, inner.prev_params, state.trial)
 
     def method_state(self, state: State) -> AdQNState:
         return state.driver
@@ -104,7 +104,7 @@ class QuasiNewtonStepper:
         if round.initial_scaling.random_norm is None:
             # Else the path would depend on where each start lies between two powers of two.
             return setting._replace(typical=round.initial_scaling.typical(round.unscaled))
-        if self.is_dense:
+        if self._options.dense:
             return setting
         return setting._replace(
             random_norm=jnp.where(round.unscaled, 0, round.initial_scaling.random_norm)
@@ -157,29 +157,83 @@ class QuasiNewtonStepper:
         failed: jax.Array,
     ) -> jax.Array:
         """The status, by the size of the model's next step."""
-        assert round.goal is not None and round.goal_end is not None
         # Along negative curvature, the step is longer than the model's.
         size = quasi_newton.length_of(direction, driver, self.setting(round))
         size = jnp.maximum(size, driver.length)
-        step = Newton(size, jnp.abs(inner(direction, driver.inner.prev_grads)) / 2)
         small = (
             report.accepted
             & (driver.memory.pairs > 0)
             & (size <= round.tolerance * self._size**0.5)
         )
         failed |= ~report.accepted & (seen.number == 1)  # the first step, as from the answer
-        if not self.takes_hessian:
+        if not self.plan.uses_hessian:
             # No Newton step follows, so the loss too must be within tolerance.
+            gain = jnp.abs(inner(direction, driver.inner.prev_grads)) / 2
             settled = (
-                step.gain
-                <= relative_tolerance(self._eps) ** 2 * jnp.abs(driver.prev_value) + round.goal.gain
+                gain
+                <= relative_tolerance(self._eps) ** 2 * jnp.abs(driver.prev_value) + round.unseen
             )
             small &= settled | (size <= self._eps * self._size**0.5)
-        finishing, is_last = seen.number < round.goal_end, seen.number + 1 == round.goal_end
-        arrived = step.within(round.goal) & (is_last | ~step.ends(jnp.abs(driver.prev_value)))
-        return first_match(
-            (~report.finite, report.status),
-            (finishing & report.accepted & arrived, Status.CONVERGED.value),
-            (failed | (driver.length == 0) | (small & ~finishing), AT_REST),
-            otherwise=report.status,
+        at_rest = report.finite & (failed | (driver.length == 0) | small)
+        return jnp.where(at_rest, AT_REST, report.status)
+
+    def doubts_units(self, round: Round, carry: Carry, at_rest: jax.Array) -> jax.Array:
+        grads = carry.state.driver.inner.prev_grads
+        misled = (carry.evaluations == 1) & ~at_rest & round.initial_scaling.misleads(grads)
+        # With no check to notice a unit that is too small, idling must tell.
+        return misled if self.problem.limits.checked else misled | (carry.status == AT_REST)
+
+    def local(self, round: Round, state: State, wanted: jax.Array) -> Local:
+        here = quasi_newton.last_accepted(state.driver)
+        return in_a_box(self.problem, round.scaling, here, self.like, self.bounds(round), wanted)
+
+    def preconditioner(self, state: State) -> Linear:
+        return lambda v: state.driver.memory.search_direction(trees.combine((-1, v)), None)[1]
+
+    def go_on(self, round: Round, carry: Carry, found: Findings) -> tuple[Round, Carry, jax.Array]:
+        local, curvature, _, verdict, usable, at_rest, fell = found
+        # Far from a minimum, Newton's step can jump into another valley, so BFGS goes on if it can.
+        is_safe = curvature.definite & (largest(local.relative(curvature.step)) <= _SAFE)
+        stalled = usable & at_rest & (~fell | (carry.state.driver.rejections > 0))
+        # A step that a bound would clip is no longer Newton's, and the model would not know.
+        is_feasible = ~self.bounds(round).is_crossed(local.here.params, curvature.step)
+        adopted = is_feasible & ((usable & is_safe & curvature.bounds_gain) | stalled)
+        in_vain = jnp.zeros_like(usable)
+        if verdict is not None:
+            adopted |= verdict.near
+            # Where Newton's step has been tried in vain, or there is none, AdGD's may yet lead on.
+            in_vain = (usable & (verdict.record.stalls > 1)) | (stalled & ~adopted)
+            target = curvature.rounding.target
+            tolerance = jnp.fmin(_TIGHTER * round.tolerance, _NEARER * verdict.newton.move)
+            tolerance = jnp.where(is_safe, tolerance, 0)  # the model's small step meant nothing
+            tolerance = jnp.where(verdict.near, jnp.maximum(tolerance, target.move), tolerance)
+            tolerance = jnp.where(usable & at_rest, tolerance, round.tolerance)
+            round = round._replace(tolerance=tolerance, unseen=target.gain)
+        state = self._with_newtons_step(round, carry.state, curvature, adopted)
+        return round, carry._replace(state=state), in_vain
+
+    def _with_newtons_step(
+        self, round: Round, state: State, curvature: Curvature, adopted: jax.Array
+    ) -> State:
+        """The driver takes that step next. A dense model also takes the measured curvature."""
+        old, adopted = state.driver, adopted & jnp.isfinite(curvature.gain)
+        limits = quasi_newton.Limits.wide(old)
+        proposed, step = quasi_newton.propose(old, curvature.step, limits, self.setting(round))
+        driver = old._replace(
+            length=jnp.where(adopted, proposed.length, old.length),
+            rejections=jnp.where(adopted, 0, old.rejections),
+        )
+        if self.plan.uses_hessian:
+            measured = old.memory.measured(curvature.factor, curvature.heading)
+            driver = driver._replace(memory=trees.where(adopted, measured, old.memory))
+        trial = trees.where(adopted, self.following(round, driver, step), state.trial)
+        return state._replace(trial=trial, driver=driver)
+
+    def restarted(self, round: Round, state: State, position: Tree, due: jax.Array) -> State:
+        position = round.scaling.rounded(self.bounds(round).clip(position), self.like)
+        inner = state.driver.inner
+        return State(
+            trees.where(due, position, state.trial),
+            state.driver._replace(inner=inner._replace(points=jnp.where(due, 0, inner.points))),
+            state.progress and state.progress.afresh(due),
         )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._careful import loop, optax_review, quasi_newton_review
-from optax_adgd._careful.loop import Carry
-from optax_adgd._careful.optax_stepper import OptaxStepper
-from optax_adgd._careful.quasi_newton_stepper import QuasiNewtonStepper
+from optax_adgd._careful import loop
+from optax_adgd._careful.plan import plan_of
+from optax_adgd._careful.review import review
 from optax_adgd._careful.solve_state import Solve
+from optax_adgd._careful.stepper import Carry
 from optax_adgd._methods import box
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
@@ -40,32 +40,11 @@ def start(problem: Problem) -> Solve:
     return jax.tree.map(vary, first) if axes else first
 
 
-def has_rounds(problem: Problem) -> bool:
-    """Another method, with explicit tolerances, has nothing to pause for."""
-    return problem.quasi_newton() is not None or problem.limits.checked
-
-
-def review(problem: Problem, old: Solve) -> Solve:
-    """Ends the solve or begins its next round, if the last one is over."""
-    stepper = loop.stepper_of(problem)
-    if isinstance(stepper, QuasiNewtonStepper):
-        new = quasi_newton_review.review(stepper, old)
-    else:
-        assert isinstance(stepper, OptaxStepper)
-        new = optax_review.review(stepper, old)
-    exhausted = new.carry.evaluations > problem.limits.max_steps
-    undecided = old.is_due & (new.carry.status <= RUNNING)
-    status = jnp.where(exhausted, Status.MAX_STEPS.value, RUNNING)
-    new = new.with_carry(status=jnp.where(undecided, status, new.carry.status))
-    value = jnp.where(old.is_due, new.carry.accepted.value, new.value)
-    return new._replace(carry=loop.recorded(problem, new.carry), value=value)
-
-
 def finish(problem: Problem, first: Solve, after_step: Callable[[Carry], None]) -> Solve:
     steps = lambda solve: solve._replace(
         carry=loop.run(problem, solve.round, solve.carry, after_step)
     )
-    if not has_rounds(problem):
+    if not plan_of(problem).has_rounds:
         return steps(first)
     one_round = lambda solve: review(problem, steps(solve))
     return while_loop(lambda solve: solve.carry.status == RUNNING, one_round, first)

@@ -1,14 +1,21 @@
-"""What the loop asks of whatever chooses the points."""
+"""What the loop and the review ask of whatever chooses the points."""
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 
+from optax_adgd._careful.plan import Plan
 from optax_adgd._methods import box
 from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Scaling
-from optax_adgd._second_order.accuracy import Newton
+from optax_adgd._second_order.check import Verdict
+from optax_adgd._second_order.chord import Chord
+from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.hessian import Linear
+from optax_adgd._second_order.local import Local
+from optax_adgd._solving.history import History
 
 
 class Round(NamedTuple):
@@ -19,10 +26,9 @@ class Round(NamedTuple):
     unscaled: jax.Array  # whether they have been given up for the caller's own
     end: jax.Array  # the evaluations after which the round is over at the latest
     tolerance: jax.Array  # ends the round: a quasi-Newton step's length, or a share of the residual
-    # A check that finds a minimum near lets the driver end the solve: if its step is within
-    # this goal, before so many evaluations have been made. A prox's method needs no goal.
-    goal: Newton | None = None
-    goal_end: jax.Array | None = None
+    unseen: Any = None  # a gain that is too small to go on for, by the last check
+    # The number of an evaluation at which the solve succeeds, since a check has passed that point.
+    confirmed: jax.Array | None = None
 
     @property
     def scaling(self) -> Scaling:
@@ -62,8 +68,35 @@ class Accepted(NamedTuple):
     aux: Any
 
 
+class Carry(NamedTuple):
+    state: Any  # the stepper's
+    accepted: Accepted
+    initial_value: jax.Array
+    initial_residual: jax.Array
+    history: History | None
+    evaluations: jax.Array
+    non_finite: jax.Array  # evaluations in a row
+    status: jax.Array
+
+
+class Findings(NamedTuple):
+    """Of a review that has measured the Hessian."""
+
+    local: Local
+    curvature: Curvature
+    chord: Chord | None  # Newton's steps on the face of a prox
+    verdict: Verdict | None  # None with explicit tolerances
+    usable: jax.Array  # whether the curvature is of any use
+    at_rest: jax.Array  # whether the steps had become small, or had stopped helping
+    fell: jax.Array  # whether the round lowered the loss
+
+
 class Stepper(Protocol):
     """``QuasiNewtonStepper`` and ``OptaxStepper``."""
+
+    problem: Problem
+    plan: Plan
+    first_tolerance: float  # of a round
 
     def start(self, params: Tree) -> tuple[Round, Any]:
         """The first round and the state, which takes over from a restart if there is one."""
@@ -81,3 +114,20 @@ class Stepper(Protocol):
 
     def non_finite(self, state: Any) -> Tree:
         """Which entries of the gradient at the start are not finite, in the working layout."""
+
+    def position(self, round: Round, state: Any) -> Tree:
+        """The last accepted point, in working coordinates."""
+
+    def doubts_units(self, round: Round, carry: Carry, at_rest: jax.Array) -> jax.Array:
+        """Whether the round's own steps speak against the start's units."""
+
+    def local(self, round: Round, state: Any, wanted: jax.Array) -> Local:
+        """The problem near the last accepted point."""
+
+    def preconditioner(self, state: Any) -> Linear | None: ...
+
+    def go_on(self, round: Round, carry: Carry, found: Findings) -> tuple[Round, Carry, jax.Array]:
+        """The next round, its first trial, and whether only an empty model could still help."""
+
+    def restarted(self, round: Round, state: Any, position: Tree, due: jax.Array) -> Any:
+        """If that is ``due``, the state of a method that starts again at ``position``."""

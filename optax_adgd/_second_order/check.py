@@ -29,10 +29,9 @@ class Record(NamedTuple):
     value: jax.Array  # the least
     newton: Newton  # the least move, and the least gain
     stalls: jax.Array  # how many in a row have found no progress
-    tried_negative: (
-        jax.Array
-    )  # whether the last followed negative curvature and found nothing lower
+    tried_negative: jax.Array  # whether the last followed negative curvature in vain
     met_tail: jax.Array  # whether any found one; farther out, only a check may end the solve
+    was_small: jax.Array  # the Newton step of the last
 
     def forgotten(self, when: jax.Array) -> "Record":
         worst = lambda least: jnp.where(when, jnp.inf, least)
@@ -42,7 +41,7 @@ class Record(NamedTuple):
 def no_record(position: Tree) -> Record:
     worst, no = jnp.array(jnp.inf, trees.scalar_dtype(position)), jnp.array(False)
     return Record(
-        position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no
+        position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no, no
     )
 
 
@@ -85,23 +84,25 @@ def check(
     # On an exponential tail towards 0, Newton's step always promises half of what is left.
     is_negligible = rounding.value < local.eps**2 * jnp.abs(first_value)
     vanished = is_negligible & newton.ends(rounding.value / 2)
+    crawls = findings.stuck | (vanished & ~findings.nearer)
     # Where curvature is negative, is missing, or fades along the Newton step, only values can tell.
-    fades = (findings.stuck | (vanished & ~findings.nearer)) & ~findings.small & (newton.move > 0)
+    fades = crawls & ~findings.small & (newton.move > 0)
     settled = findings.small | findings.stuck | findings.near | findings.unresponsive
     is_level = settled | (newton.gain < SLIGHT * rounding.value)
     searches = (findings.negative | findings.flat | fades) & is_level
     suspect = trees.where(
         findings.negative, curvature.negative, trees.where(findings.flat, flat, curvature.step)
     )
-    noise = rounding.noise + 2 * jnp.minimum(newton.gain, rounding.value)
-    farthest = jnp.where(
-        findings.flat, jnp.inf, jnp.sqrt(_CLEAR_RISE * noise / representable(newton.gain))
-    )
+    depth = 2 * jnp.minimum(newton.gain, rounding.value)
+    clear_rise = _CLEAR_RISE * (rounding.noise + depth)
+    farthest = jnp.where(findings.flat, jnp.inf, jnp.sqrt(clear_rise / representable(newton.gain)))
     direction = _search_direction(
         local, local.project(suspect), findings.negative, farthest, curvature
     )
     budget = jnp.where(searches, allowed, 0)
-    found = line.search(local, direction, noise, findings.flat, findings.unresponsive, budget)
+    found = line.search(
+        local, direction, rounding.noise, depth, findings.flat, findings.unresponsive, budget
+    )
 
     # A slope at the foot that is within the gradient's rounding shows nothing.
     is_rounding = (found.slope > 0) & (found.slope < rounding.of_slope)
@@ -121,7 +122,7 @@ def check(
             Status.PLATEAU.value,
         ),
         (
-            (findings.small | (findings.stuck & findings.adequate)) & ~(found.lower | found.tail),
+            (findings.small | (crawls & findings.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,
         ),
         ((stalls >= _MOST_STALLS) & no_gain_left & findings.flat, Status.PLATEAU.value),
@@ -136,6 +137,7 @@ def check(
         stalls=stalls,
         tried_negative=searches & findings.negative & ~found.lower,
         met_tail=record.met_tail | found.tail,
+        was_small=rounding.is_small(newton, order),
     )
     return Verdict(
         status=status,
@@ -173,7 +175,9 @@ def _examine(
     stuck = ~(fell | nearer | ((travelled > local.eps**0.25) & ~drifts))
     near = curvature.definite & curvature.bounds_gain & (newton.move <= NEAR)
     near &= order in (Order.FACE, Order.DENSE)
-    takes_all = near & newton.ends(rounding.value) & ~stuck & (order is Order.DENSE)
+    # One more step is worth taking if it removes most of the loss.
+    takes_all = near & newton.ends(rounding.value) & ~(stuck | record.was_small)
+    takes_all &= order is Order.DENSE
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     negative_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2

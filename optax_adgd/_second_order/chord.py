@@ -42,17 +42,11 @@ class _Iterate(NamedTuple):
     goes_on: jax.Array
 
 
-def solve(
-    problem: Problem,
-    local: Local,
-    found: Curvature,
-    start: Point,
-    stepsize: jax.Array,
-    allowed: jax.Array,
-) -> Chord:
-    """From ``start``, in the caller's units, with at most ``allowed`` evaluations."""
+def solve(problem: Problem, local: Local, found: Curvature, allowed: jax.Array) -> Chord:
+    """In the caller's units, with at most ``allowed`` evaluations."""
     prox, factor, target = problem.prox, found.factor, found.rounding.first_order_target
-    assert prox is not None and factor is not None
+    assert prox is not None and factor is not None and local.proximal is not None
+    start, stepsize = local.proximal
 
     def newtons(at: Point) -> tuple[ProximalStep, Newton]:
         (params, _, grads), t = at, face.stepsize(at, stepsize)

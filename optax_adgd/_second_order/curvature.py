@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from optax_adgd._curvature.decrease import VALUE_ULPS
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.branches import when
+from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.accuracy import WEAK, Rounding
 from optax_adgd._second_order.local import Local
@@ -52,6 +54,21 @@ def displacement(local: Local, lost_influence: jax.Array) -> Tree:
     """``x - x0``; but ``x`` for an entry near its start, unless any has ``lost_influence``."""
     leaf = lambda x, x0: jnp.where(lost_influence | (2 * jnp.abs(x - x0) > jnp.abs(x)), x - x0, x)
     return local.project(jax.tree.map(leaf, local.here.params, local.origin))
+
+
+def flat_if_gradient_cancels(
+    local: Local, curvature: Curvature, can_look: jax.Array
+) -> tuple[Curvature, jax.Array]:
+    """One long step down a tail can end where every term of the gradient cancels exactly.
+
+    Unlike at a minimum, it then cancels twice as far out too, and the displacement counts as flat.
+    Also says whether that took an evaluation.
+    """
+    cancels = lambda grads: largest(trees.absolute(grads)) == 0
+    way, looks = displacement(local, curvature.lost_influence), cancels(local.here.grads) & can_look
+    look = lambda step: trees.cast_like(local.sample(step).grads, step)
+    grads = when(looks, look, trees.where(looks, way, local.here.grads))
+    return curvature._replace(flat=trees.where(cancels(grads), way, curvature.flat)), looks
 
 
 def weak_entries(

@@ -90,7 +90,9 @@ def of_prox(
     # The mapping is a difference of two rounded points, over t.
     error = scaling.gradient(trees.combine((_ULPS * eps / t, wide)))
     inward = trees.zeros(here.params)
-    return Local(here, scaling, eps, sample, inward, project, linearize, derivatives, error)
+    return Local(
+        here, scaling, eps, sample, inward, project, linearize, derivatives, error, (at, t)
+    )
 
 
 def stepsize(at: Point, given: Any) -> jax.Array:

@@ -44,15 +44,18 @@ class Search(NamedTuple):
 def search(
     local: Local,
     direction: Tree,
-    noise: jax.Array,
+    rounding: jax.Array,
+    depth: jax.Array,
     is_flat: jax.Array,
     is_unresponsive: jax.Array,
     allowed: jax.Array,
 ) -> Search:
     """With at most ``allowed`` evaluations.
 
-    Where the loss ``is_unresponsive``, only a slope that vanishes altogether shows a minimum.
+    The nearest minimum may lie lower by ``depth``, which like ``rounding`` is no news. Where the
+    loss ``is_unresponsive``, only a slope that vanishes altogether shows a minimum.
     """
+    noise = rounding + depth
     kept = jnp.where(is_unresponsive, 0, _TAIL).astype(noise.dtype)
     most = jnp.minimum(allowed, jnp.finfo(noise.dtype).nmant + 8)
 
@@ -72,7 +75,7 @@ def search(
             ),
             old._replace(lower=True, tail=False, goes_on=False),
             _short_of_a_bound(old),
-            _behind_the_foot(old, rise, slope, is_flat, kept),
+            _behind_the_foot(old, rise + jnp.where(is_flat, 0, depth), slope, is_flat, kept),
             _towards_the_foot(old, rise, slope, noise),
         )
         count = old.evaluations + 1

@@ -28,6 +28,7 @@ class Local(NamedTuple):
     linearize: Callable[[], Linear]  # the Hessian on the face, for products one after another
     derivatives: Callable[[Tree], Derivatives]  # these take in the parameters that a bound holds
     gradient_error: Tree = None  # of each entry, of either sign, if that is a gradient mapping
+    proximal: tuple[Point, jax.Array] | None = None  # the loss's own point, and the prox's stepsize
 
     @property
     def origin(self) -> Tree:
