@@ -32,8 +32,9 @@ class Answers(NamedTuple):
 
 @functools.cache
 def _solver(loss: Any, operator: str = "free") -> Any:
-    """Under ``jit``, which spares tracing the loss for each case."""
-    return jax.jit(lambda x0, args: oa.minimize(loss, x0, args, prox=prox_of(operator)))
+    """``jit`` spares tracing the loss for each case, but would skip a lasso's quick stage."""
+    solver = lambda x0, args: oa.minimize(loss, x0, args, prox=prox_of(operator))
+    return solver if operator == "lasso" else jax.jit(solver)
 
 
 def solve(case: Case) -> oa.Solution:

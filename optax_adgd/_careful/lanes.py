@@ -33,6 +33,7 @@ _FEWEST_LANES = 4  # fewer do not fill a vector register
 _MOST_PARAMETERS = 1 << 21  # over all lanes; a quasi-Newton state is 35 times that
 _ACCELERATOR_LANES = 1024  # a guess: only CPUs were measured
 _REFILL, _REVIEW = 1, 4  # about their costs, in steps of all lanes
+_TURN = 200  # steps, after which Ctrl-C can end a batch even if no lane waits
 _STRAGGLERS = 8  # the lanes are given up once only one in this many is busy
 # Array entries, which take about 0.3 ms. If a step of all lanes reads fewer, even a straggler
 # of 10,000 steps wastes less than the seconds that it takes to compile a solve for it alone.
@@ -83,16 +84,29 @@ def default_lanes(problem: Problem, devices: tuple[Any, ...]) -> int:
     return min(_SHARED_LANES if shared > _MUCH_SHARED * size else _LANES, share, fit_in_memory)
 
 
-def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
-    lanes = lanes or default_lanes(problem, devices)
-    if lanes > 1:  # which already turn products with shared data into matrix products
-        problem = problem._replace(cost=problem.cost.with_at_most(1))
-    solve_share = lambda share: _run(lambda row: rows.with_row(problem, row), share, lanes)
+def solve(problem: Problem, lanes: int, devices: tuple[Any, ...]) -> Solution:
+    def solve_share(share: Row) -> Summary:
+        first, take_turns = _schedule(problem, share, lanes)
+        return take_turns(first, None)[0].results
+
     return jax.vmap(Summary.solution)(spread(solve_share, rows.queue(problem), devices))
 
 
-def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summary:
-    """Solves ``problem_of(row)`` for each row of ``queue``."""
+def first_state(problem: Problem, lanes: int) -> _Pool:
+    """This and ``advance`` solve the batch on one device, in ``slices``."""
+    return _schedule(problem, rows.queue(problem), lanes)[0]
+
+
+def advance(problem: Problem, lanes: int, pool: _Pool, turns: jax.Array) -> tuple[Any, ...]:
+    pool, is_over = _schedule(problem, rows.queue(problem), lanes)[1](pool, turns)
+    return pool, is_over, jax.vmap(Summary.solution)(pool.results)
+
+
+def _schedule(problem: Problem, queue: Row, lanes: int) -> tuple[_Pool, Callable[..., Any]]:
+    """An empty pool, and the work on ``queue``: all of it, or at most a number of turns."""
+    if lanes > 1:  # which already turn products with shared data into matrix products
+        problem = problem._replace(cost=problem.cost.with_at_most(1))
+    problem_of = lambda row: rows.with_row(problem, row)
     count, bar = len(queue[0]), Bar()
     lanes, one_row = min(lanes, count), _take(queue, 0)
     start = jax.jit(lambda row: rounds.start(problem_of(row)))  # so that it is traced once
@@ -129,18 +143,19 @@ def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summar
         has_queue = pool.taken < count
         fewest = jnp.where(has_queue, 0, stragglers)
 
-        def advance(state: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
+        def step_all(state: tuple[Any, ...]) -> tuple[Any, ...]:
             carries = _each_lane(step, own, pool.solves, state[0])
             finished = tally(has_queue & (status(carries) > RUNNING))
-            return carries, state[1] + finished, state[2] + tally(status(carries) < RUNNING)
+            waited = state[2] + tally(status(carries) < RUNNING)
+            return carries, state[1] + finished, waited, state[3] + 1
 
-        def goes_on(state: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
-            waits = (state[1] < _REFILL * lanes) & (state[2] < _REVIEW * lanes)
+        def goes_on(state: tuple[Any, ...]) -> jax.Array:
+            waits = (state[1] < _REFILL * lanes) & (state[2] < _REVIEW * lanes) & (state[3] < _TURN)
             return waits & (tally(status(state[0]) == RUNNING) > fewest)
 
         solves = unpacked(pool.solves)
-        first = jax.vmap(pack)(solves.carry), jnp.int32(0), pool.waited
-        carries, _, waited = jax.lax.while_loop(goes_on, advance, first)
+        first = jax.vmap(pack)(solves.carry), jnp.int32(0), pool.waited, 0
+        carries, _, waited, _ = jax.lax.while_loop(goes_on, step_all, first)
         solves = packed(solves._replace(carry=jax.vmap(unpack)(carries)))
         return pool._replace(solves=solves, waited=waited)
 
@@ -177,16 +192,24 @@ def _run(problem_of: Callable[[Row], Problem], queue: Row, lanes: int) -> Summar
             numbers = {"value": latest.last.value, "residual": latest.last.residual}
             bar.report("problem", done, count, done == count, **numbers)
 
-    results = _blanks(count, jax.eval_shape(summary, one_row, first))
-    pool = _Pool(
-        jnp.full(lanes, count, jnp.int32),
-        _blanks(lanes, jax.eval_shape(pack_solve, first)),
-        jnp.int32(0),
-        jnp.int32(0),
-        results,
-    )
-    has_work = lambda pool: (pool.taken < count) | (busy(pool).sum() > stragglers)
-    pool = jax.lax.while_loop(has_work, work, pool)
-    if stragglers:
-        pool = jax.lax.while_loop(lambda pool: busy(pool).any(), finish_one, pool)
-    return pool.results
+    def take_turns(pool: _Pool, turns: Any) -> tuple[_Pool, jax.Array]:
+        has_work = lambda pool: (pool.taken < count) | (busy(pool).sum() > stragglers)
+        pool = _repeated(has_work, work, pool, turns)
+        if stragglers:
+            has_stragglers = lambda pool: busy(pool).any() & ~has_work(pool)
+            pool = _repeated(has_stragglers, finish_one, pool, None if turns is None else 1)
+        return pool, (pool.taken == count) & ~busy(pool).any()
+
+    solves = _blanks(lanes, jax.eval_shape(pack_solve, first))
+    results, none = _blanks(count, jax.eval_shape(summary, one_row, first)), jnp.int32(0)
+    return _Pool(jnp.full(lanes, count, jnp.int32), solves, none, none, results), take_turns
+
+
+def _repeated(goes_on: Callable[..., Any], turn: Callable[..., Any], pool: _Pool, most: Any) -> Any:
+    if most is None:
+        return jax.lax.while_loop(goes_on, turn, pool)
+    return jax.lax.while_loop(
+        lambda state: goes_on(state[0]) & (state[1] < most),
+        lambda state: (turn(state[0]), state[1] + 1),
+        (pool, 0),
+    )[0]

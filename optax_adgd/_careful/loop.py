@@ -81,12 +81,16 @@ def step(problem: Problem, round: Round, carry: Carry) -> Carry:
     return recorded(problem, new)
 
 
-def run(problem: Problem, round: Round, first: Carry, after_step: Callable[[Carry], None]) -> Carry:
-    """Steps until the round or the solve is over."""
-
+def run(
+    problem: Problem,
+    round: Round,
+    first: Carry,
+    goes_on: Callable[[Carry], jax.Array],
+    after_step: Callable[[Carry], None],
+) -> Carry:
     def body(old: Carry) -> Carry:
         carry = step(problem, round, old)
         after_step(carry)
         return carry
 
-    return while_loop(lambda carry: carry.status == RUNNING, body, first)
+    return while_loop(goes_on, body, first)

@@ -56,16 +56,14 @@ class OptaxStepper:
 
     def start(self, params: Tree) -> tuple[Round, State]:
         problem, dtype = self.problem, trees.scalar_dtype(params)
+        origin, params = restarts.origin(problem, params), problem.first_point(params)
         fresh, residual = problem.init(params), jnp.zeros((), dtype)
         if problem.prox is not None:
             grads = problem.value_and_grad(params)[2]
             residual = stationarity.initial_residual(problem.prox, params, grads)
         elif _proximal_step(fresh) is not None:
             raise ValueError("`minimize` needs `method=adprox(prox)` with nothing chained to it.")
-        scaling, progress = (
-            scaling_of(restarts.origin(problem, params)),
-            stopping.no_progress(dtype),
-        )
+        scaling, progress = scaling_of(origin), stopping.no_progress(dtype)
         none = jax.tree.map(lambda unit: jnp.zeros_like(unit, bool), scaling.units)
         state = State(
             params, params, restarts.resume(problem, fresh), residual, residual, none, progress

@@ -57,7 +57,7 @@ class QuasiNewtonStepper:
     def start(self, params: Tree) -> tuple[Round, State]:
         problem = self.problem
         scaling = scaling_of(restarts.origin(problem, params))
-        position = scaling.position(params if problem.start.point is None else problem.start.point)
+        position = scaling.position(problem.first_point(params))
         model: Any = (
             dense.init(position)
             if self._options.dense

@@ -15,6 +15,7 @@ from optax_adgd._methods import box
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.branches import while_loop
 from optax_adgd._numerics.reductions import varying_axes
+from optax_adgd._numerics.scalars import packing
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
@@ -40,14 +41,22 @@ def start(problem: Problem) -> Solve:
     return jax.tree.map(vary, first) if axes else first
 
 
-def finish(problem: Problem, first: Solve, after_step: Callable[[Carry], None]) -> Solve:
+def finish(
+    problem: Problem, first: Solve, after_step: Callable[[Carry], None], until: Any = None
+) -> Solve:
+    """To the solve's end, or ``until`` it has made so many evaluations."""
+
+    def goes_on(carry: Carry) -> jax.Array:
+        is_running = carry.status == RUNNING
+        return is_running if until is None else is_running & (carry.evaluations < until)
+
     steps = lambda solve: solve._replace(
-        carry=loop.run(problem, solve.round, solve.carry, after_step)
+        carry=loop.run(problem, solve.round, solve.carry, goes_on, after_step)
     )
     if not plan_of(problem).has_rounds:
         return steps(first)
     one_round = lambda solve: review(problem, steps(solve))
-    return while_loop(lambda solve: solve.carry.status == RUNNING, one_round, first)
+    return while_loop(lambda solve: goes_on(solve.carry), one_round, first)
 
 
 class Summary(NamedTuple):
@@ -102,19 +111,35 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
 
 
 def solve(problem: Problem) -> Solution:
+    return _solved(problem, start(problem), None)[1]
+
+
+def first_state(problem: Problem) -> Any:
+    """This and ``advance`` make the same solve in ``slices``."""
+    first = start(problem)
+    return packing(first)[0](first)
+
+
+def advance(problem: Problem, state: Any, steps: jax.Array) -> tuple[Any, jax.Array, Solution]:
+    pack, unpack = packing(jax.eval_shape(lambda: start(problem)))
+    solve = unpack(state)
+    solve, solution = _solved(problem, solve, solve.carry.evaluations + steps)
+    return pack(solve), solve.carry.status != RUNNING, solution
+
+
+def _solved(problem: Problem, first: Solve, until: Any) -> tuple[Solve, Solution]:
     bar, spent = Bar(), 0 if problem.spent is None else problem.spent.steps
 
-    def report(carry: Carry, done: bool = False) -> None:
+    def report(carry: Carry, done: Any = False) -> None:
         if problem.progress:
             step, value, residual, _ = loop.entry(problem, carry)
             limit = problem.limits.max_steps + spent
             bar.report("step", step, limit, done, value=value, residual=residual)
 
-    final = finish(problem, start(problem), report)
-    report(final.carry, done=problem.spent is None)
+    final = finish(problem, first, report, until)
+    report(final.carry, done=problem.spent is None and final.carry.status != RUNNING)
     origin = restarts.origin(problem, loop.first_params(problem))
     origin = trees.where(final.round.unscaled, trees.zeros(origin), origin)
     state = loop.stepper_of(problem).method_state(final.carry.state)
-    return summary(problem, final).solution(
-        Restart(state, final.carry.initial_residual, None, origin)
-    )
+    restart = Restart(state, final.carry.initial_residual, None, origin)
+    return final, summary(problem, final).solution(restart)

@@ -116,7 +116,7 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) 
     """For each problem by itself. In NumPy, one that has left the loop costs nothing more."""
     inside = goes_on(state)
     if namespace(inside) is jnp:
-        masked = body if len(inside) == 1 else lambda old: select(goes_on(old), body(old), old)
+        masked = body if inside.size == 1 else lambda old: select(goes_on(old), body(old), old)
         return jax.lax.while_loop(lambda state: goes_on(state).any(), masked, state)
     while inside.all():
         state = body(state)

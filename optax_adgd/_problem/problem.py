@@ -13,11 +13,12 @@ from optax_adgd._methods.adprox import AdProx, with_prox
 from optax_adgd._methods.adqn import SLOTS, AdQN
 from optax_adgd._methods.base import bare
 from optax_adgd._methods.operators import Prox
-from optax_adgd._numerics import flat
+from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.cost import bytes_read, bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.penalty import Penalty
 
 ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/tuning.md
 _MOST_DENSE = 256
@@ -81,7 +82,6 @@ class Start(NamedTuple):
     restart: Any = None  # a solution's ``state``
     prev_value: jax.Array | None = None
     prev_status: jax.Array | None = None
-    point: Tree = None  # the first to evaluate, if that is not ``params``
 
 
 class Spent(NamedTuple):
@@ -90,6 +90,8 @@ class Spent(NamedTuple):
     steps: jax.Array
     products: Any
     history: Any
+    point: Tree  # that it had reached
+    goes_on: jax.Array  # whether this stage begins there, and not at the start
 
 
 class QuasiNewton(NamedTuple):
@@ -125,6 +127,7 @@ class Problem(NamedTuple):
     outputs: Any = None  # the shapes of the value and of the auxiliary output
     jacobian: Callable[..., Any] | None = None  # of the residuals, if Gauss-Newton's method suits
     is_quick: bool = False  # whether it has a quick stage
+    penalty: Penalty | None = None  # of a lasso that has one
     spent: Spent | None = None
 
     @property
@@ -183,6 +186,10 @@ class Problem(NamedTuple):
     def has_penalty(self) -> bool:
         """Whether the objective may have a term that the values of the loss lack."""
         return self.prox is not None and self.quasi_newton() is None
+
+    def first_point(self, start: Tree) -> Tree:
+        spent = self.spent
+        return start if spent is None else trees.where(spent.goes_on, spent.point, start)
 
     def init(self, params: Tree) -> Any:
         return self.method.init(params)

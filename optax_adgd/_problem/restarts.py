@@ -39,7 +39,7 @@ def suits_default(problem: Problem) -> bool:
     if (restart := rows.example(problem.start.restart)) is None:
         return True
     saved = restart.method_state
-    return isinstance(saved, AdQNState) and not saved.length.shape and restart.origin is not None
+    return _is_quasi_newton(saved) and not saved.inner.points.shape and restart.origin is not None
 
 
 def resume(problem: Problem, fresh: Any) -> Any:
@@ -50,7 +50,7 @@ def resume(problem: Problem, fresh: Any) -> Any:
     if trees.layout(saved) == trees.layout(fresh):
         saved = trees.cast_like(saved, fresh)
         # The quick stage leaves a state with no point in it.
-        is_blank = isinstance(saved, AdQNState) and saved.inner.points == 0
+        is_blank = _is_quasi_newton(saved) and saved.inner.points == 0
         return saved if is_blank is False else trees.where(is_blank, fresh, saved)
     # The default methods choose their model, so any of them may follow any other.
     if _is_quasi_newton(saved) and _is_quasi_newton(fresh) and jnp.ndim(saved.inner.points) == 0:

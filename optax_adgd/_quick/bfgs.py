@@ -14,8 +14,9 @@ from typing import NamedTuple
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace, outer, times
+from optax_adgd._problem.penalty import Penalty
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
-from optax_adgd._quick import newton
+from optax_adgd._quick import newton, orthants
 from optax_adgd._quick.state import State
 from optax_adgd._second_order.accuracy import (
     NEAR,
@@ -79,6 +80,7 @@ class Line(NamedTuple):
 class BFGS(NamedTuple):
     eps: float
     round_length: int
+    penalty: Penalty | None
 
     def model(self, typical: Array) -> Model:
         xp = namespace(typical)
@@ -91,6 +93,8 @@ class BFGS(NamedTuple):
     def step(self, state: State, seen: Point) -> tuple[State, Array]:
         """The state with the next trial, and whether the point that was ``seen`` is accepted."""
         xp, old, model = namespace(seen.value), state.here, state.model
+        if self.penalty:
+            seen = orthants.penalized(self.penalty, state, seen)
         step, change = seen.params - old.params, state.free(seen.grads - old.grads)
         line = Line(dot(step, old.grads), dot(step, change), seen.value - old.value)
         is_first, last = state.evaluations == 0, state.length(step)
@@ -101,6 +105,8 @@ class BFGS(NamedTuple):
         learns = accepted & (line.curvature > 0)
         model = _updated(model, step, change, learns)
         state = state._replace(here=arrays.select(accepted | is_first, seen, old), model=model)
+        if self.penalty:
+            state = orthants.reoriented(self.penalty, state)
 
         direction = -state.free(times(model.inverse, state.free(state.here.grads)))
         size = Newton(state.length(direction), -dot(direction, state.here.grads) / 2)
@@ -133,6 +139,8 @@ class BFGS(NamedTuple):
 
     def review(self, state: State, hessian: Array) -> State:
         xp, old, sizes = namespace(hessian), state.model, state.sizes
+        if self.penalty:
+            hessian = hessian + arrays.diagonal_matrix(self.penalty.l2 * (state.units * sizes) ** 2)
         curvatures = abs(arrays.diagonal(hessian)) / sizes**2
         inverse, step, size = newton.measure(state, hessian, self.eps)
         rounding, at_rest = state.rounding(curvatures, self.eps), state.status == AT_REST

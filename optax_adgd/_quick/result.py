@@ -33,7 +33,7 @@ def attempt_of(problem: Problem, state: State) -> Attempt:
     by_problem = lambda tree: jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
     position, box = state.here.params, state.box
     on_bound = xp.zeros(position.shape, bool)
-    if box.lower is not None:
+    if box.lower is not None and not problem.penalty:
         on_bound = (position <= box.lower) | (position >= box.upper)
     on_bound = jax.tree.leaves(columns.as_tree(on_bound, like, bool))
     is_finite = xp.isfinite(position) & xp.isfinite(state.here.grads)
@@ -49,7 +49,7 @@ def attempt_of(problem: Problem, state: State) -> Attempt:
         state=None if rows.queue(problem) else _restart(problem, state),
         hessian_products=state.products,
         culprits=Culprits([at_fault.T.astype(jax.numpy.bfloat16)], leaves_of(like, is_flat=True)),
-        constraints=Constraints(on_bound, xp.zeros(len(last.step), bool)),
+        constraints=Constraints(on_bound, xp.full(len(last.step), problem.has_penalty)),
     )
     return Attempt(solution, state.initial_value)
 
@@ -57,9 +57,13 @@ def attempt_of(problem: Problem, state: State) -> Attempt:
 def _restart(problem: Problem, state: State) -> Restart:
     """The careful stage's state with no point in it. Only a dense model holds anything."""
     xp, like, position = namespace(state.trial), problem.like, state.trial
-    shapes = _driver_shapes(len(position), position.dtype, problem.suits_dense(like))
+    if problem.penalty:
+        shapes = jax.eval_shape(problem.init, like)
+    else:
+        shapes = _driver_shapes(len(position), position.dtype, problem.suits_dense(like))
     driver = jax.tree.map(lambda leaf: xp.zeros((1, *leaf.shape), leaf.dtype), shapes)
-    if isinstance(driver.memory, dense.Dense) and isinstance(state.model, bfgs.Model):
+    is_dense = not problem.penalty and isinstance(driver.memory, dense.Dense)
+    if is_dense and isinstance(state.model, bfgs.Model):
         model = state.model.inverse  # M, which is Z Zᵀ for Z = M Tᵀ
         root = newton.inverse_of(model, xp.zeros(position.shape, bool), trees.epsilon(like)).root
         factor = arrays.product(model, arrays.transposed(root))

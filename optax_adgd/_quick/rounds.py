@@ -30,7 +30,7 @@ def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     eps = trees.epsilon(problem.like)
     method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked)
     if problem.jacobian is None:
-        method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)))
+        method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)), problem.penalty)
     after_step = functools.partial(report, Bar(), problem)
     with jax.numpy_rank_promotion("allow"):
         last = solve(method, loss, problem.limits, first_state(xp, problem, method), after_step)

@@ -25,7 +25,9 @@ def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> S
     columns_of = lambda tree: columns.of_tree(xp, tree, count, dtype)
     point = given = columns_of(problem.start.params)
     box = Box()
-    if problem.prox is not None:
+    if problem.penalty:
+        box = box.or_infinite(point)
+    elif problem.prox is not None:
         box = Box(*map(columns_of, columns.sides(xp, problem.prox, like)))
         point = xp.where(box.lower > box.upper, xp.nan, box.clip(given))
     origin = restarts.informative(given, point) if restart is None else columns_of(restart.origin)
@@ -58,7 +60,8 @@ def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> S
 
 def _resumed(state: State, start: Start, columns_of: Callable[[Any], Array]) -> State:
     """With what the solution that was given as the start had found."""
-    xp, model, saved = namespace(state.trial), state.model, start.restart.method_state.memory
+    xp, model = namespace(state.trial), state.model
+    saved = getattr(start.restart.method_state, "memory", None)  # which a lasso lacks
     if isinstance(saved, dense.Dense) and isinstance(model, bfgs.Model):
         factor = columns_of(saved.factor).reshape(model.inverse.shape)
         inverse = arrays.product(factor, arrays.transposed(factor))

@@ -12,6 +12,7 @@ from optax_adgd._methods import box, operators
 from optax_adgd._numerics import flat, trees
 from optax_adgd._problem import rows
 from optax_adgd._problem.objective import Objective, derivatives_along
+from optax_adgd._problem.penalty import penalty_of
 from optax_adgd._problem.problem import CallersMethod, Problem
 from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving import stages
@@ -86,6 +87,8 @@ def staged(problem: Problem) -> Problem:
     along = lambda numbers, *args: operators.derivative(skeleton.fill(numbers), *args)
     examples = rows.example(numbers), point, stepsize, point
     derivative = _if_possible(along if problem.limits.checked else None, *examples)
+    if problem.is_quick and not closures.has_tracers(prox):
+        problem = problem._replace(penalty=penalty_of(prox, problem.like))
     problem = problem._replace(
         prox_derivative=derivative and Partial(_call_for, derivative, numbers)
     )

@@ -13,12 +13,13 @@ from optax_adgd._careful import leftovers, rounds
 from optax_adgd._numerics import flat, trees
 from optax_adgd._problem import restarts, rows
 from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.penalty import is_lasso
 from optax_adgd._problem.problem import ALWAYS_DENSE, Problem
 from optax_adgd._problem.status import UNCONFIRMED
 from optax_adgd._quick import compiled, host
 from optax_adgd._second_order.accuracy import SINGLE_EPS
 from optax_adgd._solving.solution import Solution
-from optax_adgd._staging import closures, programs, threads
+from optax_adgd._staging import closures, programs, slices, threads
 from optax_adgd._staging import devices as placement
 from optax_adgd._staging.progress import Bar
 
@@ -28,28 +29,44 @@ _ALWAYS_QUICK, _MOST_QUICK = 128, 512  # parameters; between them, if the loss i
 def planned(problem: Problem, objective: Objective) -> Problem:
     """Says whether the solve has a quick stage, and gives a fit its Jacobian."""
     params = rows.example(problem.start.params)
-    size, is_default = flat.size(params), problem.chooses_model and problem.quasi_newton()
+    size, is_real = flat.size(params), flat.size(params) == trees.size(params)
+    is_one_lasso = is_lasso(problem.prox) and is_real and not rows.queue(problem)
+    is_default = problem.chooses_model and (problem.quasi_newton() or is_one_lasso)
     most = _MOST_QUICK if problem.cost.outweighs(size) else _ALWAYS_QUICK
     is_spread = flat.is_sharded(params) or not jax.sharding.get_abstract_mesh().empty
     suits = 0 < size <= most and trees.epsilon(params) <= SINGLE_EPS and not is_spread
     if not (is_default and suits and restarts.suits_default(problem)):
         return problem
-    if size <= ALWAYS_DENSE:
+    if size <= ALWAYS_DENSE and not is_one_lasso:
         problem = problem.with_jacobian(objective)
     return problem._replace(is_quick=problem.limits.checked or problem.jacobian is not None)
 
 
 def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
     """The quick stage if there is one, and the careful stage for whatever that leaves."""
-    is_batch = bool(rows.queue(problem))
-    if not problem.is_quick:
-        alone = (scheduling.solve, problem, lanes, devices) if is_batch else (rounds.solve, problem)
-        return programs.run(*alone, announce=problem.progress)
-    is_hosted = host.suits(problem, devices=devices)
+    is_batch, is_hosted = bool(rows.queue(problem)), host.suits(problem, devices=devices)
+    # Compiled, the careful stage alone is the faster for a lasso.
+    if not problem.is_quick or (problem.has_penalty and not (is_hosted and problem.penalty)):
+        return _careful(problem, lanes, devices, is_hosted)
     solution = _on_the_host(problem, lanes) if is_hosted else _compiled(problem, lanes, devices)
     if problem.progress and (is_hosted or not is_batch):  # a compiled batch counts its blocks
         _report_the_end(problem, solution)
     return solution
+
+
+def _careful(
+    problem: Problem, lanes: int | None, devices: tuple[Any, ...], is_hosted: bool
+) -> Solution:
+    solver: Any = scheduling if devices else rounds
+    settings = [lanes or scheduling.default_lanes(problem, devices)] if devices else []
+    if not is_hosted:
+        places = [devices] if devices else []
+        return programs.run(solver.solve, problem, *settings, *places, announce=problem.progress)
+    put = lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+    loop = solver.first_state, solver.advance, jax.tree.map(put, problem), *settings
+    with contextlib.ExitStack() as stack:
+        in_slices = slices.on_demand(stack, problem.progress, *loop)
+        return threads.map_chunks(lambda _, stopped: in_slices(stopped), [None])
 
 
 def _compiled(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
@@ -75,28 +92,15 @@ def _on_the_host(problem: Problem, wanted_lanes: int | None) -> Solution:
     chunks = host.chunks_of(problem, lanes)
     with contextlib.ExitStack() as stack:
         derivatives, shared = host.programs_of(problem, lanes, stack), rows.emptied(chunks[0][0])
-        careful = programs.on_demand(stack, problem.progress, leftovers.solve, shared)
+        careful = leftovers.on_the_host(stack, problem.progress, shared)
 
         def solve_chunk(chunk: tuple[Problem, Any], stopped: threading.Event) -> Solution:
             attempt = host.attempt(chunk[0], derivatives, stopped)
-            left = np.flatnonzero(attempt.solution.status == UNCONFIRMED)
-            solution = jax.tree.map(np.array, attempt.solution) if len(left) else attempt.solution
-            while len(left) and not stopped.is_set():
-                chosen, left = left[:lanes], left[lanes:]
-                found = careful(*_block((rows.queue(chunk[0]), attempt), chosen, lanes))
-                for whole, part in zip(*map(jax.tree.leaves, (solution, found)), strict=True):
-                    whole[chosen] = np.asarray(part)[: len(chosen)]
-            return solution
+            return careful(rows.queue(chunk[0]), attempt, stopped)
 
         counted = len(queue[0]) if queue and problem.progress else 0
         found = threads.map_chunks(solve_chunk, chunks, counted)
     return placement.beside(problem, found if queue else rows.only(found))
-
-
-def _block(tree: Any, chosen: np.ndarray, size: int) -> Any:
-    """Filled up with zeros, which as a status mean that there is nothing to do."""
-    zeros = lambda leaf: np.zeros((size - len(chosen), *leaf.shape[1:]), leaf.dtype)
-    return jax.tree.map(lambda leaf: np.concatenate([leaf[chosen], zeros(leaf)]), tree)
 
 
 def _report_the_end(problem: Problem, solution: Solution) -> None:

@@ -106,15 +106,22 @@ def run(function: Callable[..., T], *args: Any, announce: bool = False) -> T:
 
 
 def on_demand(
-    stack: contextlib.ExitStack, announce: bool, function: Callable[..., T], *args: Any
+    stack: contextlib.ExitStack,
+    announce: bool,
+    function: Callable[..., T],
+    *args: Any,
+    donates: bool = False,
 ) -> Callable[..., T]:
-    """``partial(jit(function), *args)``, for any thread until ``stack`` closes."""
+    """``partial(jit(function), *args)``, for any thread until ``stack`` closes.
+
+    If it ``donates``, the argument after ``args`` is overwritten.
+    """
     first_call, programs = threading.Lock(), list[Callable[..., T]]()
 
     def call(*more: Any) -> T:
         with first_call:  # so that it compiles once
             if not programs:
-                program = stack.enter_context(_prepared(function, args, announce))
+                program = stack.enter_context(_prepared(function, args, announce, donates))
                 result = program(*more)
                 programs.append(program)
                 return result
@@ -124,11 +131,14 @@ def on_demand(
 
 
 @contextlib.contextmanager
-def _prepared(function: Callable[..., T], args: Any, announce: bool) -> Iterator[Callable[..., T]]:
+def _prepared(
+    function: Callable[..., T], args: Any, announce: bool, donates: bool = False
+) -> Iterator[Callable[..., T]]:
     skeleton, arrays = data.split(args)
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Staged))
     programs = [node.program for node in nodes if isinstance(node, Staged)]
-    compiled = jax.jit(lambda xs, *more: function(*skeleton.fill(xs), *more))
+    filled = lambda xs, *more: function(*skeleton.fill(xs), *more)
+    compiled = jax.jit(filled, donate_argnums=1 if donates else ())
     entry = fresh = _Entry(compiled, programs, threading.Lock())
     calls_back = any(program.callbacks for program in programs)
     # A callback of a traced program runs at some later time, when its list may hold another.

@@ -7,17 +7,20 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
+import sklearn.linear_model
 
 import optax_adgd as oa
 from optax_adgd._numerics import arrays
 from optax_adgd._quick import rounds
-from optax_adgd._staging import threads
+from optax_adgd._staging import slices, threads
 from tests.library.helpers import (
     assert_close,
     assert_identical,
@@ -260,6 +263,56 @@ def test_a_batch_uses_every_core_and_no_more_memory_for_more_problems(monkeypatc
     assert peak(22_000) - peak(2000) < 20_000 * 16 * 16 * 4 / 2  # half a matrix for each problem
 
 
+def sparse_regression(rows, columns):
+    rng = np.random.default_rng(rows)
+    features = rng.normal(size=(rows, columns)) + 0.5 * rng.normal(size=(rows, 1))
+    return features, features[:, :4] @ [3, -2, 1, 0.5] + 7 + rng.normal(size=rows)
+
+
+def with_intercept(p, features, targets):
+    return jnp.mean((features @ p["w"] + p["b"] - targets) ** 2) / 2
+
+
+def scikit_learns(args, l1, l2):
+    fit = sklearn.linear_model.ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), tol=1e-13).fit(*args)
+    return {"w": fit.coef_, "b": fit.intercept_}
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.3])
+def test_a_lasso_or_an_elastic_net_and_its_path_need_no_careful_stage(l2):
+    args, sol = sparse_regression(150, 20 + bool(l2)), None
+    start, of_weights = {"w": np.ones(args[0].shape[1]), "b": 0.0}, lambda s: {"w": s, "b": 0.0}
+    with compilations() as seen:
+        for l1 in (2.0, 0.3, 0.02):
+            prox = oa.prox.elastic_net(of_weights(l1), of_weights(l2))
+            prox = prox if l2 else oa.prox.l1(of_weights(l1))
+            sol = oa.minimize(with_intercept, sol or start, args, prox=prox)
+            found, expected = jax.device_get(sol), scikit_learns(args, l1, l2)
+            assert found.success and np.array_equal(found.params["w"] == 0, expected["w"] == 0)
+            assert np.abs(found.params["w"] - expected["w"]).max() < 1e-4
+    assert len(seen) == 2
+    assert_close(sol.value, with_intercept(sol.params, *args), 1e-5)
+    with pytest.raises(ValueError, match="other than a box"):
+        oa.uncertainty(with_intercept, sol, args)
+
+    # Under `jit` the careful stage goes on from that solution, and gives one of the same type.
+    again = jax.jit(lambda x0: oa.minimize(with_intercept, x0, args, prox=prox))(sol)
+    assert again.success and jax.tree.map(jax.typeof, again.state) == jax.tree.map(
+        jax.typeof, sol.state
+    )
+    assert_close(again.params, expected, 1e-3)
+
+
+def test_the_careful_stage_takes_over_a_lasso_with_many_minima():
+    features, targets = sparse_regression(60, 4)
+    twice = np.tile(features, 2), targets
+    start, prox = {"w": np.zeros(8), "b": 0.0}, oa.prox.l1({"w": 0.1, "b": 0.0})
+    sol = oa.minimize(with_intercept, start, twice, prox=prox, history=200)
+    assert sol.success and (sol.history.value == sol.history.value[0]).sum() == 2
+    expected = scikit_learns((features, targets), 0.1, 0)["w"]
+    assert_close(sol.params["w"].reshape(2, 4).sum(0), expected, 1e-3)
+
+
 @pytest.fixture
 def ctrl_c():
     """A process that was started in the background ignores the signal."""
@@ -289,6 +342,27 @@ def test_ctrl_c_ends_a_solve_within_a_step(count, ctrl_c, monkeypatch):
     for worker in set(threading.enumerate()) - before:
         worker.join(60)
     assert len(steps) <= 3 + threads.cores()
+
+
+@pytest.mark.parametrize("solver", [oa.minimize, oa.minimize_batch])
+def test_ctrl_c_ends_the_careful_stage_too(solver, ctrl_c, monkeypatch):
+    calls = []
+
+    def clock():
+        """Which is read between two slices."""
+        if calls:
+            ctrl_c()
+        return 0
+
+    def loss(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.sum(x**2)
+
+    monkeypatch.setattr(slices, "time", types.SimpleNamespace(monotonic=clock))
+    with pytest.raises(KeyboardInterrupt):
+        solver(loss, np.ones((2, 2)), method=optax.sgd(1e-4), atol=0, max_steps=2000)
+    jax.effects_barrier()
+    assert 0 < len(calls) < 1000
 
 
 def test_progress_says_when_it_compiles(capsys):
