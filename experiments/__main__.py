@@ -28,6 +28,7 @@ _OTHERS = {
     "bench-update": "the cost of an update, and the wait for the first one, against Adam",
     "bench-answers": "right answers and honest statuses: NIST, raw likelihoods and bounds",
     "bench-sturdy": "generated problems: convex, nonconvex and with no minimum, against a revision",
+    "bench-ordinary": "fits of data with any offsets, units and dtypes, against a revision",
     "bench-first": "the wait for a first answer, against compiling alone, Optimistix and SciPy",
     "bench-solve": "minimize against L-BFGS libraries",
     "bench-batch": "minimize_batch against the best batched form of each library",
@@ -95,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "files", nargs="*", help="LIBSVM files, or mushrooms, covtype, w8a, a9a"
             )
-        if name in ("bench-sturdy", "bench-first"):
+        if name in ("bench-sturdy", "bench-first", "bench-ordinary"):
             command.add_argument(
                 "--against", nargs="+", default=[], metavar="REVISION", help="git revisions"
             )
@@ -141,6 +142,10 @@ def _run(options: argparse.Namespace) -> "Result":
         from experiments.benchmarks import sturdy
 
         return sturdy.run(options.against, options.seed, options.quick)
+    if name == "bench-ordinary":
+        from experiments.benchmarks import ordinary
+
+        return ordinary.run(options.against, options.quick)
     if name == "bench-first":
         from experiments.benchmarks import first_answer
 

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import io
+import os
 import subprocess
 import sys
 import tarfile
@@ -50,3 +51,20 @@ def imported(revision: str) -> ModuleType:
 def _take_modules() -> dict[str, ModuleType]:
     names = [name for name in sys.modules if name.partition(".")[0] == _PACKAGE]
     return {name: sys.modules.pop(name) for name in names}
+
+
+def output_of(package: bytes, module: str, arguments: list[str], inputs: bytes = b"") -> bytes:
+    """The ``answers.pickle`` that ``module`` writes, in a process that imports that package."""
+    with tempfile.TemporaryDirectory() as directory:
+        extract(package, directory)
+        (Path(directory) / "inputs.pickle").write_bytes(inputs)
+        paths = os.pathsep.join([directory, str(Path(__file__).parents[1])])
+        command = [sys.executable, "-m", module, *arguments]
+        subprocess.run(command, cwd=directory, env=os.environ | {"PYTHONPATH": paths}, check=True)
+        return (Path(directory) / "answers.pickle").read_bytes()
+
+
+def require_revision(imported: str) -> None:
+    """In such a process."""
+    if not Path(imported).is_relative_to(Path.cwd()):
+        sys.exit(f"The package came from {imported}, not from the revision.")

@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._methods import singular
-from optax_adgd._methods.box import EMPTY
+from optax_adgd._methods.box import EMPTY, written_sides
 from optax_adgd._methods.box import project as _box  # pickles look it up by this name
 from optax_adgd._methods.operators import Prox
 from optax_adgd._methods.spreading import normalised, spread
@@ -75,8 +75,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
         >>> print(oa.prox.box([0, None], 1)(jnp.array([-3.0, -3.0]), 1.0))
         [ 0. -3.]
     """
-    if hasattr(lower, "lb") and hasattr(lower, "ub"):
-        lower, upper = np.squeeze(lower.lb), np.squeeze(lower.ub)
+    lower, upper = written_sides(lower, upper)
     lower, upper = normalised(lower, "lower", -np.inf), normalised(upper, "upper", np.inf)
     lows, highs = _known(lower), _known(upper)
     if any(np.isnan(bound).any() for bound in lows + highs):
@@ -87,7 +86,10 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
         if comparable and np.any(lows[0] > highs[0]):
             raise ValueError(EMPTY)
     if any(np.any(low == np.inf) for low in lows) or any(np.any(up == -np.inf) for up in highs):
-        raise ValueError("The box is empty: `lower` is inf or `upper` is -inf. Swap them.")
+        raise ValueError(
+            "The box is empty: `lower` is inf or `upper` is -inf. Swap them. For a pair "
+            "`bounds = (lower, upper)`, write `box(*bounds)`."
+        )
     return Partial(_box, lower, upper)
 
 

@@ -1,11 +1,8 @@
 """The solves of ``bench-sturdy``, by this checkout's package or by that of a git revision."""
 
 import functools
-import os
 import pickle
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +17,6 @@ from experiments.benchmarks import generated, no_minimum, nonconvex
 from experiments.benchmarks.generated import Case
 from experiments.benchmarks.generated_calls import convex_loss, prox_of
 
-_ROOT = Path(__file__).parents[2]
 DRAWS = 50  # of each family
 
 
@@ -92,17 +88,11 @@ def of_this_package(seed: int, quick: bool) -> Answers:
 
 
 def of_package(package: bytes, seed: int, quick: bool) -> Answers:
-    """In a process of its own, whose working directory comes first on its path."""
-    with tempfile.TemporaryDirectory() as directory:
-        revisions.extract(package, directory)
-        command = [sys.executable, "-m", __name__, str(seed), str(int(quick))]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join([directory, str(_ROOT)])}
-        subprocess.run(command, cwd=directory, env=environment, check=True)
-        return Answers(*pickle.loads((Path(directory) / "answers.pickle").read_bytes()))
+    found = revisions.output_of(package, __name__, [str(seed), str(int(quick))])
+    return Answers(*pickle.loads(found))
 
 
 if __name__ == "__main__":
-    if not Path(oa.__file__).is_relative_to(Path.cwd()):
-        sys.exit(f"The package came from {oa.__file__}, not from the revision.")
+    revisions.require_revision(oa.__file__)
     answers = of_this_package(int(sys.argv[1]), bool(int(sys.argv[2])))
     Path("answers.pickle").write_bytes(pickle.dumps(tuple(answers)))

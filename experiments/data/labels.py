@@ -21,7 +21,10 @@ def signs(lines: list[Line]) -> np.ndarray:
     firsts = {line.label: line for line in reversed(lines)}
     values = {line.label: _value(line) for line in sorted(firsts.values())}
     counts = Counter(values[line.label] for line in lines)
-    if not lines[0].entries and counts[values[lines[0].label]] == 1:
+    first = values[lines[0].label]
+    # A number beside one other is the smaller class, whose only row has no features.
+    is_class = len(counts) == 2 and all(isinstance(label, float) for label in counts)
+    if not lines[0].entries and counts[first] == 1 and not is_class:
         raise _fault(lines[0], "alone, like a title; remove it, or begin it with #")
     if len(set(map(type, counts))) > 1:
         usual = type(counts.most_common(1)[0][0])

@@ -17,9 +17,9 @@ def _load(name: str, splits: list[str], fields: list[str], local: str) -> list[l
             f"Fetching {name} needs TensorFlow Datasets: run `pip install '.[tfds]'`. {local}"
         ) from error
     tf.config.set_visible_devices([], "GPU")  # or TensorFlow takes the memory that JAX needs
-    # Read now, since TFDS itself may have read the variable when it was imported.
-    builder = tfds.builder(name, data_dir=os.environ.get("TFDS_DATA_DIR"))
     try:
+        # Read now, since TFDS itself may have read the variable when it was imported.
+        builder = tfds.builder(name, data_dir=os.environ.get("TFDS_DATA_DIR"))
         builder.download_and_prepare(
             download_config=tfds.download.DownloadConfig(try_download_gcs=False)
         )

@@ -16,6 +16,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts, stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING
+from optax_adgd._second_order.accuracy import has_fallen
 from optax_adgd._solving import history
 from optax_adgd._solving.history import History
 
@@ -49,7 +50,7 @@ def start(problem: Problem) -> tuple[Round, Carry]:
     blank = lambda like: jax.lax.full_like(like, 0)
     value, aux = jax.tree.map(blank, jax.eval_shape(problem.value_and_grad, params)[:2])
     (round, state), accepted = stepper_of(problem).start(params), Accepted(value, residual, aux)
-    carry = Carry(state, accepted, value, residual, None, zero, zero, zero + RUNNING)
+    carry = Carry(state, accepted, value, residual, None, zero, zero, zero < 0, zero + RUNNING)
     if problem.history and problem.spent is not None:
         carry = carry._replace(history=history.reopened(problem.spent.history))
     elif problem.history:
@@ -75,9 +76,9 @@ def step(problem: Problem, round: Round, carry: Carry) -> Carry:
         Accepted(value, report.residual, aux),
         carry.accepted,
     )
-    new = Carry(
-        state, accepted, first_value, first_residual, carry.history, count + 1, non_finite, status
-    )
+    fell = has_fallen(accepted.value, carry.accepted.value, trees.epsilon(problem.start.params))
+    counts = count + 1, non_finite, ~report.finite | (carry.blocked & ~fell)
+    new = Carry(state, accepted, first_value, first_residual, carry.history, *counts, status)
     return recorded(problem, new)
 
 

@@ -1,6 +1,6 @@
 """Between two rounds: look at the units, measure the Hessian, check, and go on or start again."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_adgd._careful import loop
 from optax_adgd._careful.solve_state import Solve, only_if
 from optax_adgd._careful.stepper import Findings, Stepper
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, RUNNING, Status
@@ -44,6 +44,8 @@ def review(problem: Problem, old: Solve) -> Solve:
     solve = old._replace(round=round._replace(end=end))
     if plan.measures:
         wanted = due & ~wrong_units & (at_rest | (plan.uses_hessian & (carry.evaluations > 1)))
+        if problem.evaluations_a_product:
+            wanted &= _measurements_left(stepper, solve) > 0
         thorough = wanted & at_rest & problem.limits.checked
         measure = lambda pair: _measured(stepper, pair[0], wanted, thorough)
         solve, restart = only_if(wanted, measure, (solve, restart))
@@ -67,6 +69,15 @@ def _spare(problem: Problem, solve: Solve) -> jax.Array:
     return (problem.limits.max_steps + 1 - solve.carry.evaluations).astype(jnp.int32)
 
 
+def _measurements_left(stepper: Stepper, solve: Solve) -> Any:
+    """Passes over a whole Hessian, or Krylov's runs, that leave an evaluation for the rest."""
+    problem, price = stepper.problem, stepper.problem.evaluations_a_product
+    if not price:
+        return dense.MOST_PASSES
+    products = flat.size(problem.like) if stepper.plan.forms_hessian else krylov.MOST_PRODUCTS
+    return jnp.minimum((_spare(problem, solve) - 1) // (price * products), dense.MOST_PASSES)
+
+
 def _measured(
     stepper: Stepper, solve: Solve, wanted: jax.Array, thorough: jax.Array
 ) -> tuple[Solve, _Restart]:
@@ -74,10 +85,11 @@ def _measured(
     problem, plan, round = stepper.problem, stepper.plan, solve.round
     local = stepper.local(round, solve.carry.state, wanted)
     if plan.forms_hessian:
-        curvature = dense.measure(local, wanted, thorough)
+        curvature = dense.measure(local, wanted, thorough, _measurements_left(stepper, solve))
     else:
         curvature = krylov.measure(local, stepper.preconditioner(solve.carry.state), wanted)
     solve = solve._replace(products=solve.products + curvature.products)
+    solve = solve.after(problem.evaluations_a_product * curvature.products)
     if plan.order.is_first:
         solve = solve.after(1)  # the gradient, which such a method does not keep
         curvature, looked = flat_if_gradient_cancels(local, curvature, _spare(problem, solve) > 1)
@@ -131,7 +143,9 @@ def _checked(
         refuted = above_start & (status == Status.CONVERGED.value)
         status, near = jnp.where(refuted, Status.PRECISION_LIMIT.value, status), near & ~above_start
     solve = solve.after(verdict.evaluations).with_carry(status=status)
-    solve = solve._replace(record=trees.where(wanted, verdict.record, record), blame=verdict.blame)
+    solve = solve._replace(
+        record=trees.where(wanted, verdict.record, record), blame=verdict.blame, cause=verdict.cause
+    )
     return solve, verdict._replace(near=near)
 
 

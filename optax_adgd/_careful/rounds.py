@@ -19,7 +19,7 @@ from optax_adgd._numerics.scalars import packing
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.status import RUNNING, Status
+from optax_adgd._problem.status import RUNNING, Cause, Status
 from optax_adgd._second_order.check import no_record
 from optax_adgd._solving import history
 from optax_adgd._solving.culprits import Culprits, culprits_in
@@ -31,7 +31,8 @@ from optax_adgd._staging.progress import Bar
 def start(problem: Problem) -> Solve:
     round, carry = loop.start(problem)
     products = jnp.int32(0) if problem.spent is None else problem.spent.products
-    first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, products)
+    cause = jnp.int32(Cause.NONE.value)
+    first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, cause, products)
     if problem.limits.checked:
         origin = round.initial_scaling.origin
         first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
@@ -83,16 +84,22 @@ def summary(problem: Problem, solve: Solve) -> Summary:
     carry, stepper = solve.carry, loop.stepper_of(problem)
     params, last = stepper.answer(solve.round, carry.state), loop.entry(problem, carry)
     last = last if problem.history else last._replace(stepsize=None)
-    culprits = culprits_in(params, _blame(problem, solve, params))
+    # A stall among trials that are not finite is no matter of precision.
+    is_blocked = carry.blocked & (carry.status == Status.PRECISION_LIMIT.value)
+    is_blocked &= solve.cause == Cause.NONE.value
+    status = jnp.where(is_blocked, Status.DIVERGED.value, carry.status)
+    cause = jnp.where(is_blocked, Cause.NOT_FINITE.value, solve.cause)
+    culprits = culprits_in(params, _blame(problem, solve, params), cause)
     constraints = _constraints(problem.prox, params)
-    outcome = carry.accepted.aux, carry.status, carry.history, solve.products
+    outcome = carry.accepted.aux, status, carry.history, solve.products
     return Summary(params, last, *outcome, culprits, constraints)
 
 
 def _constraints(prox: Any, params: Tree) -> Constraints:
     if box.is_box(prox):
-        return Constraints(jax.tree.leaves(box.on_bound(prox, params)), jnp.array(False))
-    nowhere = [jnp.zeros_like(leaf, bool) for leaf in jax.tree.leaves(params)]
+        contacts = jax.tree.map(box.contacts, params, *box.sides(prox, params))
+        return Constraints(jax.tree.leaves(contacts), jnp.array(False))
+    nowhere = [jnp.zeros_like(leaf, jnp.int8) for leaf in jax.tree.leaves(params)]
     return Constraints(nowhere, jnp.array(prox is not None))
 
 

@@ -21,6 +21,7 @@ class Solve(NamedTuple):
     value: jax.Array  # when the round began
     record: Record | None  # None with explicit tolerances, as is
     blame: Tree  # each entry's share in the last check's failure
+    cause: jax.Array
     products: jax.Array  # with the Hessian
 
     @property

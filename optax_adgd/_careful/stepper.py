@@ -76,6 +76,7 @@ class Carry(NamedTuple):
     history: History | None
     evaluations: jax.Array
     non_finite: jax.Array  # evaluations in a row
+    blocked: jax.Array  # whether there has been such an evaluation since the loss last fell
     status: jax.Array
 
 

@@ -5,17 +5,26 @@ not matter. Only eigenvalues that stand clear of rounding are inverted. The arra
 JAX's, laid out as in ``arrays``.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from optax_adgd._inference.estimates import Flaw
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace, times, transposed
-from optax_adgd._numerics.scalars import representable
+from optax_adgd._numerics.scalars import power_of_two, representable
 from optax_adgd._second_order.accuracy import Rounding
 
 _TRUST = 0.01  # the relative error that an eigenvalue may have, or a variance for those left out
 _SINGULAR_ULPS = 10  # times √n: a singular value of J, with unit columns, that may be rounding
 _NEAR, _ARRIVED = 0.1, 0.01  # standard errors, from the minimum
+_ROUNDINGS = 8  # times what an ulp in each parameter costs: a gain that no solve is asked for
+_GRAINY = 0.05  # of the residuals' norm; so much rounding in them moves the answer by ``_NEAR``
+_SIGNIFICANT = 16  # times the variance: what a direction that is mere rounding seldom gains
+_CHANGED = 2.0  # times; an error that one more step changes so much came from rounding
+_BLOCK = 256  # rows; the rounding of a QR factorization grows with their number
 
 # For the problems at an index, at a position and in some units: the residuals and ``Jᵀ``. The
 # problems lie along their first axis, as LAPACK needs them.
@@ -32,24 +41,28 @@ class Spectrum(NamedTuple):
     vectors: Array  # V
     floor: float  # the rounding error of the values
     trusted: Array
-    is_minimum: Array
 
 
 class Errors(NamedTuple):
     errors: Array  # infinite where the data do not determine a parameter
     correlation: Array
-    is_minimum: Array
+    step: Array  # Newton's, to the minimum
+    flaw: Array  # a ``Flaw``
 
 
 class _Pass(NamedTuple):
     index: Array
     position: Array
     units: Array
+    solved: Array  # the value that the solve found
     found: Errors
+    unit_errors: Array  # for residuals with a standard deviation of 1
     left: Array  # the passes that may follow
 
 
-def of_squares(jacobian: Jacobian, params: Array, eps: float, absolute_sigma: bool) -> Errors:
+def of_squares(
+    jacobian: Jacobian, params: Array, solved: Array, eps: float, absolute_sigma: bool
+) -> Errors:
     """``s² (Jᵀ J)⁻¹``, after one more Gauss-Newton step if the solve has stopped a little short.
 
     In an ill-conditioned fit, the errors change noticeably within a tenth of an error.
@@ -57,53 +70,80 @@ def of_squares(jacobian: Jacobian, params: Array, eps: float, absolute_sigma: bo
     xp, units = namespace(params), _sizes(params)
 
     def measure(old: _Pass) -> _Pass:
-        residuals, columns = jacobian(old.index, old.position, old.units)
-        found, step = _by_singular_values(residuals, columns, old.position, eps, absolute_sigma)
-        is_short = found.is_minimum & (abs(step) > _ARRIVED * found.errors).any(0)
+        linearized = jacobian(old.index, old.position, old.units)
+        new, unit_errors = _by_singular_values(*linearized, old, eps, absolute_sigma)
+        # A column of J that depends on a vanishing parameter does not come out the same again.
+        is_stable = abs(xp.log(unit_errors / old.unit_errors)) < math.log(_CHANGED)
+        again = old.found._replace(
+            errors=xp.where(is_stable, new.errors, xp.inf), correlation=new.correlation
+        )
+        found = arrays.select(old.left == 1, again, new)
+        is_short = (found.flaw == Flaw.NONE.value) | (found.flaw == Flaw.ROUGH.value)
+        is_short &= (abs(new.step) > _ARRIVED * new.errors).any(0)
         left = xp.where(is_short, old.left - 1, 0)
-        return old._replace(position=old.position + step, found=found, left=left)
+        position = old.position + new.step
+        return old._replace(position=position, found=found, unit_errors=unit_errors, left=left)
 
     index = xp.arange(params.shape[-1], dtype=xp.int32)
-    blank = Errors(params, arrays.diagonal_matrix(params), index < 0)
-    first = _Pass(index, params / units, units, blank, xp.full_like(index, 2))
+    blank = Errors(params, arrays.diagonal_matrix(params), params, index)
+    first = _Pass(index, params / units, units, solved, blank, params, xp.full_like(index, 2))
     found = arrays.while_loop(lambda last: last.left > 0, measure, first).found
-    return found._replace(errors=units * found.errors)
+    return found._replace(errors=units * found.errors, step=units * found.step)
 
 
 def _by_singular_values(
-    residuals: Array, columns: Array, position: Array, eps: float, absolute_sigma: bool
+    residuals: Array, columns: Array, at: _Pass, eps: float, absolute_sigma: bool
 ) -> tuple[Errors, Array]:
-    """The errors and Gauss-Newton's step, in the units of ``position``."""
-    xp, (_, size, count), lengths = namespace(columns), columns.shape, arrays.norm(columns, -1)
-    lengths = xp.where(lengths > 0, lengths, 1)
-    scaled = columns / lengths[..., None]
-    triangle = xp.linalg.qr(scaled.mT, mode="r")  # which has the same singular values
-    triangle = xp.pad(_finite(triangle), [(0, 0), (0, max(size - count, 0)), (0, 0)])
-    vectors, singular, _ = xp.linalg.svd(triangle.mT)
-    vectors, values, lengths = xp.moveaxis(vectors, 0, -1), singular.T**2, lengths.T
-    floor = size * (_SINGULAR_ULPS * eps) ** 2
-    trusted = _TRUST * values > floor
+    """In the units of the position. Also the errors for residuals of a standard deviation of 1."""
+    xp, size = namespace(columns), columns.shape[1]
+    table = xp.concatenate([columns, residuals[:, None]], 1)
+    lengths = arrays.norm(table, -1)
+    triangle = _triangle(_finite(table / xp.where(lengths > 0, lengths, 1)[..., None]).mT)
+    left, singular, right = xp.linalg.svd(triangle[:, :size, :size])
+    left, vectors = xp.moveaxis(left.mT, 0, -1), xp.moveaxis(right.mT, 0, -1)
+    singular, length, lengths = singular.T, lengths[:, -1], lengths[:, :-1].T
+    floor, scales = size * (_SINGULAR_ULPS * eps) ** 2, 1 / xp.where(lengths > 0, lengths, 1)
+    trusted = _TRUST * singular**2 > floor
+    unit_errors, correlation = _inverted(Spectrum(scales, singular**2, vectors, floor, trusted))
 
     # A residual that is 0 whatever the parameters has been masked out, and is no observation.
-    observations = ((residuals != 0) | (columns != 0).any(1)).sum(1)
-    freedom, length = (
-        (observations - trusted.sum(0)).astype(values.dtype),
-        arrays.norm(residuals, -1),
-    )
-    sigma = 1.0 if absolute_sigma else xp.where(freedom > 0, length / xp.sqrt(freedom), xp.inf)
+    count = (table != 0).any(1).sum(1).astype(length.dtype)
+    freedom = count - trusted.sum(0).astype(length.dtype)
+    grain = eps * arrays.norm(lengths * at.position)  # the rounding of the residuals
+    scatter = xp.maximum(length, _GRAINY * grain) / xp.sqrt(freedom)
+    sigma = xp.ones_like(length) if absolute_sigma else xp.where(freedom > 0, scatter, xp.inf)
 
-    slopes = times(transposed(vectors), arrays.matmul(scaled, residuals[..., None])[..., 0].T)
-    heading = xp.where(trusted, -slopes / values, 0)
-    rounding = Rounding(eps, length**2, 2 * ((lengths * position) ** 2).sum(0))
-    is_minimum = _is_negligible(-dot(heading, slopes), sigma**2, rounding)
-    found = _inverted(Spectrum(1 / lengths, values, vectors, floor, trusted, is_minimum))
-    is_finite = xp.isfinite(found.errors)  # even beside a sigma of 0
-    errors = xp.where(is_finite, sigma * found.errors, found.errors)
-    return found._replace(errors=errors), times(vectors, heading) / lengths
+    # Squares could leave the range, so every loss below is a share of the present one.
+    shares = times(left, triangle[:, :size, size].T)  # of the residuals, along each direction
+    gain, variance = (xp.where(trusted, shares, 0) ** 2).sum(0), (sigma / length) ** 2
+    rounding = Rounding(eps, xp.ones_like(length), 2 * (grain / length / eps) ** 2)
+    is_the_solves = abs(length**2 - at.solved) <= gain * length**2 / 2
+    is_minimum = (length == 0) | _is_negligible(gain, variance, rounding, is_the_solves)
+    is_minimum |= is_the_solves & (freedom > 0) & (triangle[:, size, size] ** 2 < floor / _TRUST)
+    is_real = ~trusted & (singular**2 > floor / _SINGULAR_ULPS**2)
+    is_unfitted = (is_real & (shares**2 > _SIGNIFICANT * (1 - shares**2) / freedom)).any(0)
+    is_grainy = grain > _GRAINY * sigma * xp.sqrt(count)
+    flaw = xp.where(is_grainy | is_unfitted, Flaw.ROUGH.value, Flaw.NONE.value)
+    flaw = xp.where(is_minimum & xp.isfinite(lengths).all(0), flaw, Flaw.AWAY.value)
+
+    step = -times(vectors, xp.where(trusted, shares / singular, 0)) * length * scales
+    errors = xp.where(xp.isfinite(unit_errors) & ~is_unfitted, sigma * unit_errors, xp.inf)
+    return Errors(errors, correlation, step, flaw.astype(xp.int32)), unit_errors
+
+
+def _triangle(matrices: Array) -> Array:
+    """The square ``R`` of each QR factorization: by blocks of rows, then of their triangles."""
+    xp, (problems, rows, size) = namespace(matrices), matrices.shape
+    block = max(_BLOCK, 4 * size)
+    padded = lambda count: xp.pad(matrices, [(0, 0), (0, count), (0, 0)]) if count > 0 else matrices
+    if rows <= block:
+        return xp.linalg.qr(padded(size - rows), mode="r")
+    blocks = padded(-rows % block).reshape(problems, -1, block, size)
+    return _triangle(xp.linalg.qr(blocks, mode="r").reshape(problems, -1, size))
 
 
 def of_likelihood(
-    hessian: Hessian, params: Array, value: Array, grads: Array, eps: float
+    hessian: Hessian, params: Array, value: Array, solved: Array, grads: Array, eps: float
 ) -> Errors:
     """``H⁻¹``. An eigenvalue counts only if it is found again after a Newton step.
 
@@ -125,13 +165,26 @@ def of_likelihood(
     directions = transposed(vectors) * scales
     slopes = times(directions, grads * units)
     heading = xp.where(is_clear, -slopes / abs(values), 0)
-    images = hessian(params / units + times(transposed(directions), heading), units, directions)
+    step = times(transposed(directions), heading)
+    images = hessian(params / units + step, units, directions)
     trusted = is_clear & (abs((images * directions).sum(1) - values) < _TRUST * abs(values))
 
     rounding = Rounding(eps, abs(value), dot(diagonal, (params / units) ** 2))
-    is_minimum = _is_negligible(-dot(heading, slopes) / 2, 0.5, rounding)
+    gain = -dot(heading, slopes) / 2
+    is_minimum = _is_negligible(gain, 0.5, rounding, abs(value - solved) <= gain / 2)
     is_minimum &= xp.isfinite(scaled).all((0, 1)) & ~(trusted & (values < 0)).any(0)
-    return _inverted(Spectrum(units * scales, values, vectors, floor, trusted, is_minimum))
+    found = _inverted(Spectrum(units * scales, values, vectors, floor, trusted))
+    return Errors(*found, units * step, xp.where(is_minimum, Flaw.NONE.value, Flaw.AWAY.value))
+
+
+def no_finer_than_known(found: Errors, params: Array) -> Errors:
+    """No error is under its parameter's spacing, nor under its distance from the minimum."""
+    xp = namespace(params)
+    spacing = power_of_two(representable(abs(params))) * float(np.finfo(params.dtype).eps)
+    least = xp.maximum(spacing, abs(found.step))
+    is_rough = ((spacing > found.errors) | (abs(found.step) > _NEAR * found.errors)).any(0)
+    flaw = xp.where(is_rough & (found.flaw == Flaw.NONE.value), Flaw.ROUGH.value, found.flaw)
+    return found._replace(errors=xp.maximum(found.errors, least), flaw=flaw)
 
 
 def _finite(matrix: Array) -> Array:
@@ -152,13 +205,20 @@ def _units(hessian: Hessian, params: Array, identity: Array) -> Array:
     return xp.where(scaled_diagonal > 0, widened, xp.maximum(sizes, 1))
 
 
-def _is_negligible(gain: Array, of_one_error: Array, rounding: Rounding) -> Array:
-    """Whether Newton's step gains no more than a solve may leave, or than the errors make moot."""
-    return gain <= _NEAR**2 * of_one_error + rounding.slack + rounding.first_order_target.gain
+def _is_negligible(
+    gain: Array, of_one_error: Array, rounding: Rounding, is_the_solves: Array
+) -> Array:
+    """Whether Newton's step gains no more than the errors make moot, or than a solve may leave.
+
+    A first-order method leaves more, which is excused if the loss has the value that it found.
+    """
+    left = rounding.slack + rounding.first_order_target.gain
+    excused = namespace(gain).where(is_the_solves, left, _ROUNDINGS * rounding.of_params)
+    return gain <= _NEAR**2 * of_one_error + excused
 
 
-def _inverted(spectrum: Spectrum) -> Errors:
-    """A parameter is not determined if the directions left out would add to its variance."""
+def _inverted(spectrum: Spectrum) -> tuple[Array, Array]:
+    """The errors and correlations. An error is infinite if the directions left out add to it."""
     xp = namespace(spectrum.values)
     weighted = spectrum.vectors / xp.sqrt(xp.maximum(abs(spectrum.values), spectrum.floor))
     root = xp.where(spectrum.trusted, weighted, 0)
@@ -166,4 +226,4 @@ def _inverted(spectrum: Spectrum) -> Errors:
     determined = left_out < _TRUST * variances
     root = xp.where(determined[:, None], root / xp.sqrt(variances)[:, None], xp.nan)
     errors = xp.where(determined, spectrum.scales * xp.sqrt(variances), xp.inf)
-    return Errors(errors, arrays.product(root, transposed(root)), spectrum.is_minimum)
+    return errors, arrays.product(root, transposed(root))

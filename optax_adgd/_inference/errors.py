@@ -22,27 +22,29 @@ def of(
     xp: Any, problem: Problem, loss: Derivatives, outcome: Any, absolute_sigma: bool
 ) -> Uncertainty:
     """At the problem's start, with the problems along the first axis of the result."""
-    (status, constraints), like, queue = outcome, problem.like, rows.queue(problem)
+    (status, value, constraints), like, queue = outcome, problem.like, rows.queue(problem)
     dtype, eps = trees.scalar_dtype(like), trees.epsilon((like, problem.outputs[0]))
     columns_of = lambda tree: columns.of_tree(xp, tree, len(queue[0]) if queue else 1, dtype)
     params = columns_of(problem.start.params)
-    held, has_other_prox = xp.zeros(params.shape, bool), False
+    contacts, has_other_prox, solved = xp.zeros_like(params), False, columns_of(value)[0]
     if constraints is not None:
-        held, has_other_prox = (
-            columns_of(constraints.on_bound) > 0,
-            columns_of(constraints.has_other_prox)[0] > 0,
-        )
+        contacts = columns_of(constraints.on_bound)
+        has_other_prox = columns_of(constraints.has_other_prox)[0] > 0
+    held, fixed = contacts > 0, contacts > 1
     if is_squares := problem.jacobian is not None:
-        found = _by_jacobian(loss, params, held, eps, absolute_sigma)
+        found = _by_jacobian(loss, params, solved, held, eps, absolute_sigma)
     else:
-        found = _by_hessian(loss, params, held, eps)
+        found = _by_hessian(loss, params, solved, held, eps)
+    found = covariance.no_finer_than_known(found, params)
 
-    flaw = xp.where(found.is_minimum, Flaw.NONE.value, Flaw.AWAY.value)
-    flaw = xp.where(has_other_prox, Flaw.PROX.value, flaw)
+    flaw = xp.where(has_other_prox, Flaw.PROX.value, found.flaw)
     flaw = xp.where(columns_of(status)[0] == Status.CONVERGED.value, flaw, Flaw.FAILED.value)
-    known = (flaw == Flaw.NONE.value) & ~held
-    errors = xp.where(known, found.errors, xp.nan)
-    correlation = xp.where(known[:, None] & known, found.correlation, xp.nan)
+    has_errors = (flaw == Flaw.NONE.value) | (flaw == Flaw.ROUGH.value)
+    errors = xp.where(has_errors & fixed, 0, xp.where(has_errors & ~held, found.errors, xp.nan))
+    is_finite = xp.isfinite(errors)
+    correlation = xp.where(is_finite[:, None] & is_finite, found.correlation, xp.nan)
+    is_constant = has_errors & (fixed[:, None] | fixed)
+    correlation = xp.where(is_constant, arrays.diagonal_matrix(xp.ones_like(params)), correlation)
     wide = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, trees.wide_dtype(leaf)), like)
     return Uncertainty(
         errors=columns.as_tree(errors, wide),
@@ -56,16 +58,16 @@ def of(
 
 
 def _by_jacobian(
-    loss: Derivatives, params: Array, held: Array, eps: float, absolute_sigma: bool
+    loss: Derivatives, params: Array, solved: Array, held: Array, eps: float, absolute_sigma: bool
 ) -> Errors:
     def jacobian(index: Array, position: Array, units: Array) -> tuple[Array, Array]:
         residuals, columns = loss.linearized(index, position, units)
         return residuals, namespace(params).where(held.T[index, :, None], 0, columns)
 
-    return covariance.of_squares(jacobian, params, eps, absolute_sigma)
+    return covariance.of_squares(jacobian, params, solved, eps, absolute_sigma)
 
 
-def _by_hessian(loss: Derivatives, params: Array, held: Array, eps: float) -> Errors:
+def _by_hessian(loss: Derivatives, params: Array, solved: Array, held: Array, eps: float) -> Errors:
     xp = namespace(params)
     everyone = xp.arange(params.shape[-1], dtype=xp.int32)
     (value, _), grads, _ = loss.first(everyone, params, xp.ones_like(params))
@@ -82,13 +84,13 @@ def _by_hessian(loss: Derivatives, params: Array, held: Array, eps: float) -> Er
         return xp.where(held, 0, images)
 
     grads = xp.where(held, 0, grads)
-    return covariance.of_likelihood(hessian, params, value.astype(params.dtype), grads, eps)
+    return covariance.of_likelihood(hessian, params, value.astype(params.dtype), solved, grads, eps)
 
 
 def _covariance(errors: Array, correlation: Array) -> Array:
     """NaN where the product of two errors is out of range, and would pass for 0 or infinity."""
     xp, outer = namespace(errors), arrays.outer(errors, errors)
     is_zero = (errors == 0)[:, None] | (errors == 0)
-    in_range = is_zero | ((outer >= np.finfo(outer.dtype).tiny) & xp.isfinite(outer))
-    matrix = xp.where(in_range, outer * correlation, xp.nan)
+    in_range = (outer >= np.finfo(outer.dtype).tiny) & xp.isfinite(outer)
+    matrix = xp.where(is_zero, 0, xp.where(in_range, outer * correlation, xp.nan))
     return xp.where(arrays.on_diagonal(errors) & xp.isinf(errors), xp.inf, matrix)

@@ -17,12 +17,13 @@ _UNDETERMINED = "An infinite error means that the data do not determine it, in t
 
 
 class Flaw(enum.IntEnum):
-    """Why a solution has no errors at all."""
+    """Why a solution has no errors at all, or only rough ones."""
 
     NONE = 0
     FAILED = 1
     PROX = 2
     AWAY = 3
+    ROUGH = 4
 
 
 CAUSES = {
@@ -36,6 +37,11 @@ CAUSES = {
         "solve, and solve with no `rtol` or `atol`."
     ),
 }
+ROUGH = (
+    "The errors are rough, because rounding is not small beside them. None is given as less than "
+    "the spacing of its parameter's floats, or than its distance from the minimum. Unless the "
+    "data are exact, subtract any large offset from them, or use float64."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -74,7 +80,11 @@ class Uncertainty:
         width = max(map(len, ["name", *names[:_MOST_ROWS]]))
         yield f"{'name':<{width}}  {'value':>13}  {'error':>9}"
         for k, name in enumerate(names[:_MOST_ROWS]):
-            marks = {"on a bound": held[:, k] > 0, "not determined": np.isinf(errors[:, k])}
+            marks = {
+                "on a bound": (held[:, k] > 0) & (errors[:, k] != 0),
+                "fixed": (held[:, k] > 0) & (errors[:, k] == 0),
+                "not determined": np.isinf(errors[:, k]),
+            }
             notes = [self._share(flags) + mark for mark, flags in marks.items() if flags.any()]
             value, error = _median(values[:, k]), _median(errors[:, k])
             numbers = f"{value:>13.{_digits(value, error)}g}  {error:>9.3g}"
@@ -96,6 +106,8 @@ class Uncertainty:
         for flaw, cause in CAUSES.items():
             if (flags := np.ravel(self._flaw) == flaw).any():
                 yield f"{self._share(flags)}No errors, because {cause}"
+        if (flags := np.ravel(self._flaw) == Flaw.ROUGH).any():
+            yield self._share(flags) + ROUGH
         if np.isinf(self._rows(self.errors)).any():
             yield _UNDETERMINED
 

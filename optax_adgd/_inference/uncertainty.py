@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._inference import errors
-from optax_adgd._inference.estimates import CAUSES, Flaw, Uncertainty
+from optax_adgd._inference.estimates import CAUSES, ROUGH, Flaw, Uncertainty
 from optax_adgd._numerics import flat
-from optax_adgd._problem import rows
+from optax_adgd._problem import rows, slips
 from optax_adgd._problem.inputs import Options, gather
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
+from optax_adgd._problem.residuals import mentions_squares
 from optax_adgd._quick import compiled, host
 from optax_adgd._solving.launch import staged
-from optax_adgd._solving.solution import Solution
-from optax_adgd._staging import chunks, closures, programs, threads
+from optax_adgd._solving.solution import Solution, is_readable
+from optax_adgd._staging import advice, chunks, closures, programs, threads
 from optax_adgd._staging import devices as placement
 
 _AT_ONCE = 64  # problems of a batch, in a compiled program
@@ -52,6 +54,7 @@ def uncertainty(
         ``covariance`` and ``correlation`` are matrices in the order of ``ravel_pytree``.
         The error is infinite for a parameter that the data do not determine. It is NaN for one
         on a bound, which the tree ``on_bound`` marks; the other errors are conditional on that.
+        It is 0 for one that equal bounds fix.
         All are NaN if the solve failed, or if ``sol`` is not a minimum of ``fun`` with ``args``.
 
     Example:
@@ -70,19 +73,41 @@ def uncertainty(
             "A complex parameter has no single error. Fit its real and imaginary parts as two "
             "real parameters. The residuals may stay complex."
         )
-    outcome = rows.marked_tree((sol.status, sol.constraints), axes.x0, "sol")
+    outcome = rows.marked_tree((sol.status, sol.value, sol.constraints), axes.x0, "sol")
     if axes.x0 is not None:
         rows.count(problem)  # which refuses unequal sizes
     with jax.default_matmul_precision(objective.precision):
         closures.forget_conversions()
         problem = _with_jacobian(problem.with_trace(objective), objective)
+        if problem.jacobian is None:
+            _warn_of_least_squares(problem, objective, bool(absolute_sigma))
         # A staged loss has lost its derivative rules, so it serves only where nothing is traced.
         if not closures.is_tracing():
             reusable = staged(problem)
             problem = problem if closures.has_tracers(reusable) else reusable
-        if host.suits(problem, outcome):
-            return _on_the_host(problem, outcome, bool(absolute_sigma))
-        return programs.run(_compiled, problem, outcome, bool(absolute_sigma))
+        run = _on_the_host if host.suits(problem, outcome) else partial(programs.run, _compiled)
+        found = run(problem, outcome, bool(absolute_sigma))
+    if is_readable(found._flaw) and found._flaw.is_fully_addressable:
+        is_rough = jax.device_get(found._flaw) == Flaw.ROUGH
+        if is_rough.any():
+            advice.warn(f"{is_rough.sum()} of {is_rough.size} problems: " * is_rough.ndim + ROUGH)
+    return found
+
+
+def _warn_of_least_squares(problem: Problem, objective: Objective, absolute_sigma: bool) -> None:
+    """If a loss that will be taken for a likelihood looks like something else."""
+    jaxpr = objective.traced(*rows.example((problem.start.params, problem.arrays)))[0].jaxpr
+    signs = {
+        "it holds a loss from `squares` that it does not return unchanged": mentions_squares(jaxpr),
+        "`absolute_sigma` is given, which then has no effect": absolute_sigma,
+        "it is a sum or a mean of squares": slips.is_summed_by_hand(jaxpr, jaxpr.outvars[0]),
+    }
+    if sign := next((sign for sign, holds in signs.items() if holds), None):
+        advice.warn(
+            f"`uncertainty` takes this loss for a negative log-likelihood, although {sign}. For "
+            "the errors of a least-squares fit, pass `squares(residuals)` itself. For those of a "
+            "likelihood, write χ² / 2 without `squares`."
+        )
 
 
 def _axes(sol: Solution, in_axes: Any) -> rows.Axes:

@@ -8,9 +8,56 @@ import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._methods.spreading import spread
+from optax_adgd._numerics.arrays import Array
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._staging import advice
 
 EMPTY = "The box is empty: `lower` exceeds `upper`. Swap or correct them."
+
+
+def written_sides(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The arguments of ``box`` as two sides. Refuses what is no bound, and warns of a slip."""
+    has_upper = not (isinstance(upper, float) and upper == np.inf)
+    if hasattr(lower, "lb") and hasattr(lower, "ub"):
+        if hasattr(lower, "fun") or not _is_identity(getattr(lower, "A", np.eye(1))):
+            raise TypeError(
+                f"A {type(lower).__name__} bounds a function of the parameters, and `box` bounds "
+                "the parameters themselves. Write `box(lower, upper)` for those, or "
+                "`prox.constraint(projection)` for a set with a projection."
+            )
+        if has_upper and upper is not None:
+            raise TypeError("A `Bounds` holds both sides. Write `box(bounds)` with no `upper`.")
+        return np.squeeze(lower.lb), np.squeeze(lower.ub)
+    for name, side in [("lower", lower), ("upper", upper)]:
+        leaves = jax.tree.leaves(side)  # a tree made from a model also holds functions
+        odd = [x for x in leaves if not (_is_real(x) or (callable(x) and len(leaves) > 1))]
+        if odd:
+            raise TypeError(
+                f"`{name}` holds {odd[0]!r}, which is no bound. Write `box(lower, upper)`, each a "
+                "real number, a list, an array or a tree of those, with None for no bound."
+            )
+    if not has_upper and any(map(_is_interval, jax.tree.leaves(lower, is_leaf=_is_interval))):
+        advice.warn(
+            "`box` takes this pair for two lower bounds. If it is `(lower, upper)`, as in SciPy's "
+            "`curve_fit`, write `box(*pair)`. If they are lower bounds, add `upper=None`."
+        )
+    return lower, upper
+
+
+def _is_identity(matrix: Any) -> bool:
+    dense = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+    return np.array_equal(dense, np.eye(len(dense)))
+
+
+def _is_real(leaf: Any) -> bool:
+    is_array = isinstance(leaf, int | float | jax.Array) or hasattr(leaf, "__array__")
+    return is_array and getattr(getattr(leaf, "dtype", None), "kind", "f") != "c"
+
+
+def _is_interval(node: Any) -> bool:
+    is_pair = type(node) is tuple and len(node) == 2
+    is_number = lambda end: isinstance(end, int | float | np.number) and np.isfinite(end)
+    return is_pair and all(map(is_number, node)) and bool(node[0] < node[1])
 
 
 def project(lower: Tree, upper: Tree, params: Tree, stepsize: Any) -> Tree:
@@ -34,8 +81,9 @@ def sides(prox: Any, params: Tree, xp: Any = jnp) -> tuple[Tree, Tree]:
     return lower, upper
 
 
-def on_bound(prox: Any, params: Tree) -> Tree:
-    return jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), params, *sides(prox, params))
+def contacts(x: Array, lower: Array, upper: Array) -> Array:
+    """1 on a bound, 2 where equal bounds fix the entry, and otherwise 0."""
+    return (x <= lower).astype(np.int8) + (x >= upper).astype(np.int8)
 
 
 def is_empty(prox: Any, params: Tree) -> bool:
@@ -50,8 +98,9 @@ def _sides(given: tuple[Tree, ...], params: Tree, xp: Any = jnp) -> tuple[Tree, 
         if side.ndim > len(x.shape) or any(own not in (1, full) for own, full in lengths):
             raise ValueError(
                 f"A bound of shape {side.shape} does not fit a parameter of shape {x.shape}. For "
-                "SciPy's list of `(lower, upper)` pairs, pass `box(*zip(*pairs))`. For a bound for "
-                "each problem of a batch, give `in_axes` a third entry."
+                "SciPy's list of `(lower, upper)` pairs, pass `box(*zip(*pairs))`, and for one "
+                "such pair `box(*pair)`. For a bound for each problem of a batch, give `in_axes` "
+                "a third entry."
             )
         return side
 

@@ -1,5 +1,6 @@
 """Checking a caller's arguments, and making a ``Problem`` of them."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +16,11 @@ from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem import columns, models, rows
+from optax_adgd._problem import columns, conversions, models, rows
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import CallersMethod, Limits, Problem, Start
 from optax_adgd._problem.rows import Axes
-from optax_adgd._staging import advice, closures, data, matrices
+from optax_adgd._staging import advice, closures, data, matrices, traces
 
 MAX_STEPS = 10_000
 _UNBATCHED = Axes()
@@ -51,17 +52,33 @@ def gather(
         x0=start.params, args=args if isinstance(args, list) else dict(enumerate(as_given))
     )
     args = jax.tree.map(_as_argument, tuple(as_given))
+    gathered = lambda passed: _gathered(fun, start, passed, options, axes, notes, args)
+    if any(map(conversions.wraps, jax.tree.leaves(args))):
+        # Floats keep the first digits of such integers. But seeds and hashes must stay integers.
+        widened = lambda leaf: leaf.astype(float) if conversions.wraps(leaf) else leaf
+        problem, objective = gathered(jax.tree.map(widened, args))
+        with contextlib.suppress(TypeError):
+            trace = objective.traced(*rows.example((problem.start.params, problem.arrays)))[0]
+            if not traces.makes_keys(trace.jaxpr):
+                return problem, objective
+    return gathered(args)
 
+
+def _gathered(
+    fun: Any, start: Start, args: Any, options: Options, axes: Axes, notes: list[str], given: Any
+) -> tuple[Problem, Objective]:
     frame, leaves = models.dissect(start.params)
     leaves = rows.marked(frame.treedef.unflatten(leaves), axes.x0, "x0")
     resumed = rows.marked_tree(start[1:], axes.x0 if isinstance(axes.x0, int) else None, "x0")
     fixed_and_args = frame.fixed(leaves), rows.marked_tree(args, axes.args, "args")
     skeleton, arrays = rows.split(fixed_and_args)
-    objective = Objective(fun, frame, skeleton, bool(options.has_aux), notes)
+    objective = Objective(fun, frame, skeleton, bool(options.has_aux), notes, (start.params, given))
 
     method, prox = _method_and_prox(options.method, options.prox)
     if bare(method) is None or any(map(callable, jax.tree.leaves(method))):
         method = _foreign(method, objective)
+    if not trees.size(rows.example(frame.params(leaves))):  # there is no curvature to check
+        options = options._replace(atol=options.atol or 0.0)
     problem = Problem(
         start=Start(frame.params(leaves), *resumed),
         arrays=arrays,

@@ -27,9 +27,16 @@ class Objective:
     """Its methods take the parameters, and the arrays among the fixed leaves and ``args``."""
 
     def __init__(
-        self, fun: Callable[..., Any], frame: Frame, rest: Skeleton, has_aux: bool, notes: list[str]
+        self,
+        fun: Callable[..., Any],
+        frame: Frame,
+        rest: Skeleton,
+        has_aux: bool,
+        notes: list[str],
+        given: tuple[Any, Any],
     ) -> None:
-        self._fun, self._frame, self._rest = fun, frame, rest
+        self.fun, self._frame, self._rest = fun, frame, rest
+        self.given = given  # ``x0`` and ``args``, for the warnings that name them
         self._has_aux, self._notes = has_aux, notes
         self.forward_only = False  # found out by the first gradient
         self._traces: dict[Any, tuple[Pure, list[Any]]] = {}
@@ -44,7 +51,7 @@ class Objective:
         """The value and the auxiliary output."""
         fixed, args = self._rest.fill([jnp.asarray(array) for array in arrays])
         with advice.on_error(self._notes):
-            result = self._fun(self._frame.join(params, fixed), *matrices.unconverted(args))
+            result = self.fun(self._frame.join(params, fixed), *matrices.unconverted(args))
         if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         value, aux = result if self._has_aux else (result, None)
@@ -91,12 +98,25 @@ class Objective:
             raise TypeError("The gradient has no forward derivative.")
         return derivatives_along(self.value_and_grad, params, arrays, direction)
 
+    def traced_value(self, params: Tree, arrays: list[Any]) -> tuple[Pure, list[Any]]:
+        """``evaluate`` alone, also traced once."""
+        key = "value", *map(jax.typeof, jax.tree.leaves((params, arrays)))
+        if key not in self._traces:
+            evaluate = functools.partial(self.with_fast_products, self.evaluate)
+            self._traces[key] = hoist(evaluate, params, arrays)
+        return self._traces[key]
+
     def residuals(self, params: Tree, arrays: list[Any]) -> Residuals | None:
         """Those of a loss from ``squares``, for arguments like these."""
         if not mentions_squares(self.traced(params, arrays)[0].jaxpr):  # which saves a trace
             return None
-        evaluate = functools.partial(self.with_fast_products, self.evaluate)
-        return residuals_of(*hoist(evaluate, params, arrays))
+        return residuals_of(*self.traced_value(params, arrays))
+
+    def residuals_and_aux(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any]:
+        """The values of those, which it must have."""
+        found = residuals_of(*self.traced_value(params, arrays))
+        assert found is not None
+        return found.leaves_and_aux(params, arrays)
 
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""

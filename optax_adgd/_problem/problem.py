@@ -127,6 +127,8 @@ class Problem(NamedTuple):
     outputs: Any = None  # the shapes of the value and of the auxiliary output
     jacobian: Callable[..., Any] | None = None  # of the residuals, if Gauss-Newton's method suits
     is_quick: bool = False  # whether it has a quick stage
+    evaluations_a_product: int = 0  # with the Hessian; 2 if it must be by differences
+    watches_range: bool = False  # whether a first value that is out of range asks for a scale
     penalty: Penalty | None = None  # of a lasso that has one
     spent: Spent | None = None
 

@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from optax_adgd._numerics import flat
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem.squares import is_the_sum
-from optax_adgd._staging import chunks
+from optax_adgd._problem.squares import names_residuals, names_the_sum
+from optax_adgd._staging import chunks, traces
 from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
 
 _ROWS_AT_ONCE = 16  # of a Jacobian in reverse mode
 
-# Of a jaxpr's constants and inputs: the residuals as one real vector, and the jaxpr's results.
-_Reader = Callable[..., tuple[jax.Array, list[Any]]]
+# Of a jaxpr's constants and inputs: the residuals, and the jaxpr's results.
+_Reader = Callable[..., tuple[list[jax.Array], list[Any]]]
 
 
 class Linearized(NamedTuple):
@@ -44,9 +43,14 @@ class Residuals:
     def __init__(self, loss: Pure, captured: list[Any], read: _Reader) -> None:
         self._loss, self._captured, self._read = loss, captured, read
 
+    def leaves_and_aux(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any]:
+        leaves, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))
+        return leaves, self._loss.results.unflatten(results)[1]
+
     def _with_aux(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
-        vector, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))
-        return vector, self._loss.results.unflatten(results)[1]
+        """As one real vector."""
+        leaves, aux = self.leaves_and_aux(params, arrays)
+        return flat.ravel(flat.gathered(leaves)), aux
 
     def _by_columns(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
         """In forward mode, by one derivative for each parameter."""
@@ -76,36 +80,53 @@ class Residuals:
             return None
 
 
-def mentions_squares(jaxpr: Jaxpr) -> bool:
-    return any(
-        is_the_sum(equation) or any(map(mentions_squares, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def mentions_squares(jaxpr: Any) -> bool:
+    return any(map(names_the_sum, traces.equations(jaxpr)))
 
 
 def residuals_of(loss: Pure, captured: list[Any]) -> Residuals | None:
     """``None`` unless the first result of ``loss`` is that of ``squares``, unchanged."""
-    read = _reader(loss.jaxpr, 0)
+    read = _reader(loss.jaxpr, loss.jaxpr.outvars[0])
     return read and Residuals(loss, captured, read)
 
 
-def _reader(jaxpr: Any, position: int) -> _Reader | None:
-    """Follows the result at ``position`` back through jitted calls, to the sum."""
-    result = jaxpr.outvars[position]
-    call = next((eq for eq in jaxpr.eqns if any(out is result for out in eq.outvars)), None)
-    if call is None or call.primitive.name != "jit":
+def _reader(jaxpr: Any, result: Any) -> _Reader | None:
+    """Follows the ``result`` back through copies and calls, to the sum."""
+    result = traces.source(jaxpr, result)
+    equation = traces.maker(jaxpr, result)
+    if equation is not None and names_the_sum(equation):
+        return _with_values(jaxpr, _terms(jaxpr, result))
+    if not (call := traces.called(equation, result)):
         return None
-    body, inner = call.params["jaxpr"], None
-    if not is_the_sum(call):
-        inner = _reader(body.jaxpr, [out is result for out in call.outvars].index(True))
-        if inner is None:
-            return None
-    count, widened = len(jaxpr.outvars), jaxpr.replace(outvars=[*jaxpr.outvars, *call.invars])
+    body, constants, inner_result = call
+    outer, inner = _with_values(jaxpr, equation.invars), _reader(body, inner_result)
+    if inner is None:
+        return None
 
-    def read(constants: Any, *inputs: Any) -> tuple[jax.Array, list[Any]]:
+    def read(*inputs: Any) -> tuple[list[jax.Array], list[Any]]:
+        operands, results = outer(*inputs)
+        return inner(constants, *operands)[0], results
+
+    return read
+
+
+def _terms(jaxpr: Any, total: Any) -> list[Any]:
+    """The named residuals from which the ``total`` is computed."""
+    wanted, terms = {id(total)}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(out) in wanted for out in equation.outvars):
+            if names_residuals(equation):
+                terms.append(equation.invars[0])
+            else:
+                wanted.update(map(id, equation.invars))
+    return terms[::-1]
+
+
+def _with_values(jaxpr: Any, atoms: list[Any]) -> _Reader:
+    widened = jaxpr.replace(outvars=[*atoms, *jaxpr.outvars])
+
+    def read(constants: Any, *inputs: Any) -> tuple[list[jax.Array], list[Any]]:
         found = jax.core.eval_jaxpr(widened, constants, *inputs)
-        results, operands = found[:count], found[count:]
-        vector = inner(body.consts, *operands)[0] if inner else flat.ravel(flat.gathered(operands))
-        return vector, results
+        return found[: len(atoms)], found[len(atoms) :]
 
     return read

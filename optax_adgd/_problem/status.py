@@ -14,6 +14,14 @@ class Status(enum.IntEnum):
     PLATEAU = 5  #: The loss barely responds to some parameters.
 
 
+class Cause(enum.IntEnum):
+    """What is known of a failure, beyond its status."""
+
+    NONE = 0
+    COARSE = 1  # the rounding of some parameters shows in the loss
+    NOT_FINITE = 2  # no step could be taken, for trials that were not finite
+
+
 RUNNING = -1
 # A round is over: the steps have become small or have stopped helping, or its budget is used up.
 AT_REST, ROUND_OVER = -2, -3

@@ -19,7 +19,7 @@ from optax_adgd._numerics.trees import Tree
 _FEW = 32  # parameters; so few say nothing about their distribution
 _SPREAD = 0.5, 2.0  # of log |x| in one population of draws; a Gaussian's is 1.1
 _OUTLIER = 100.0  # times the largest or the least that such draws would give
-_FAR = 1e3  # times a unit; a start that is off by more says nothing
+FAR = 1e3  # times a unit; a start that is off by more says nothing
 _MISLEADING = 3.0  # powers of two, of spread added to the gradient
 
 
@@ -82,20 +82,20 @@ class Scaling(NamedTuple):
     def is_outgrown(self, position: Tree) -> jax.Array:
         """Whether parameters have left a tiny or a huge start far behind, on the mean."""
         sizes, count = trees.absolute(position), trees.size(position)
-        tiny = jax.tree.map(lambda x, unit: jnp.where(unit < 1 / _FAR, x, 0), sizes, self.units)
-        huge = jax.tree.map(lambda unit: (unit > _FAR).astype(unit.dtype), self.units)
+        tiny = jax.tree.map(lambda x, unit: jnp.where(unit < 1 / FAR, x, 0), sizes, self.units)
+        huge = jax.tree.map(lambda unit: (unit > FAR).astype(unit.dtype), self.units)
         of_tiny, of_huge, huge_count = sums(tiny, products(huge, sizes), huge)
-        return (of_tiny > _FAR * count) | (_FAR * of_huge < huge_count)
+        return (of_tiny > FAR * count) | (FAR * of_huge < huge_count)
 
     def is_huge(self) -> jax.Array:
-        return largest(self.units) > _FAR
+        return largest(self.units) > FAR
 
     def is_too_fine(self, wants_far_move: Tree, grads: Tree, value: jax.Array) -> jax.Array:
         """Whether a parameter is far from stationary, in a unit too tiny to affect the loss."""
 
         def leaf(wants: jax.Array, g: jax.Array, unit: jax.Array) -> jax.Array:
-            unfelt = _FAR * jnp.abs(g) < jnp.abs(value).astype(unit.dtype)
-            return jnp.any(wants & unfelt & (unit < 1 / _FAR))
+            unfelt = FAR * jnp.abs(g) < jnp.abs(value).astype(unit.dtype)
+            return jnp.any(wants & unfelt & (unit < 1 / FAR))
 
         return jnp.stack(
             jax.tree.leaves(jax.tree.map(leaf, wants_far_move, grads, self.units))

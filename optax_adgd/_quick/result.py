@@ -9,6 +9,7 @@ import numpy as np
 from optax_adgd._curvature import dense, memory
 from optax_adgd._methods import quasi_newton
 from optax_adgd._methods.adqn import SLOTS
+from optax_adgd._methods.box import contacts
 from optax_adgd._numerics import arrays, trees
 from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._problem import columns, rows
@@ -32,12 +33,13 @@ def attempt_of(problem: Problem, state: State) -> Attempt:
     xp, like, last = namespace(state.trial), problem.like, state.entry
     by_problem = lambda tree: jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
     position, box = state.here.params, state.box
-    on_bound = xp.zeros(position.shape, bool)
+    on_bound = xp.zeros(position.shape, xp.int8)
     if box.lower is not None and not problem.penalty:
-        on_bound = (position <= box.lower) | (position >= box.upper)
-    on_bound = jax.tree.leaves(columns.as_tree(on_bound, like, bool))
+        on_bound = contacts(position, *box)
+    on_bound = jax.tree.leaves(columns.as_tree(on_bound, like, xp.int8))
     is_finite = xp.isfinite(position) & xp.isfinite(state.here.grads)
     at_fault = (state.status == Status.DIVERGED.value) & ~is_finite
+    blame = at_fault.T.astype(jax.numpy.bfloat16)
     solution = Solution(
         params=columns.as_tree(position * state.units, like),
         value=last.value,
@@ -48,7 +50,7 @@ def attempt_of(problem: Problem, state: State) -> Attempt:
         history=by_problem(state.history and history.finish(state.history, last)),
         state=None if rows.queue(problem) else _restart(problem, state),
         hessian_products=state.products,
-        culprits=Culprits([at_fault.T.astype(jax.numpy.bfloat16)], leaves_of(like, is_flat=True)),
+        culprits=Culprits([blame], leaves_of(like, is_flat=True), xp.zeros_like(state.status)),
         constraints=Constraints(on_bound, xp.full(len(last.step), problem.has_penalty)),
     )
     return Attempt(solution, state.initial_value)

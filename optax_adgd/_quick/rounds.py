@@ -4,7 +4,6 @@ It confirms a plain minimum and nothing else. A problem that it leaves ``UNCONFI
 careful stage, so a hard case needs no safeguard here.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import jax
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import arrays, flat, trees
 from optax_adgd._numerics.arrays import Array, namespace
-from optax_adgd._problem import restarts, rows
+from optax_adgd._problem import columns, rescaling, restarts, rows
 from optax_adgd._problem.problem import Limits, Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
 from optax_adgd._quick.bfgs import BFGS
@@ -31,9 +30,20 @@ def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked)
     if problem.jacobian is None:
         method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)), problem.penalty)
-    after_step = functools.partial(report, Bar(), problem)
+    bar, limits = Bar(), problem.limits
+    price = problem.evaluations_a_product * flat.size(problem.like)
+
+    def after_step(state: State) -> None:
+        if problem.watches_range and state.evaluations.max() <= 1:
+            rescaling.require_range(state.here.value, state.units)
+        report(bar, problem, state)
+
     with jax.numpy_rank_promotion("allow"):
-        last = solve(method, loss, problem.limits, first_state(xp, problem, method), after_step)
+        first = first_state(xp, problem, method)
+        if not limits.checked:  # a scale gives each problem its own
+            atol = columns.of_tree(xp, limits.atol, len(first.index), first.trial.dtype)[0]
+            limits = limits._replace(atol=atol)
+        last = solve(method, loss, limits, first, after_step, price)
         return attempt_of(problem, last)
 
 
@@ -43,7 +53,10 @@ def solve(
     limits: Limits,
     first: State,
     after_step: Callable[[State], None],
+    price: int,
 ) -> State:
+    """A Hessian takes ``price`` evaluations, and is left out if too few are left."""
+
     def step(old: State) -> State:
         xp, found = namespace(old.trial), loss.first(old.index, old.trial, old.units)
         value = found.outputs[0].astype(old.trial.dtype)
@@ -51,13 +64,17 @@ def solve(
         new, accepted = method.step(old, Point(old.trial, value, found.grads), *found.matrix)
         outputs = arrays.select(accepted | (old.evaluations == 0), found.outputs, old.outputs)
         new = _counted(new._replace(outputs=outputs), accepted, limits)
+        if price:
+            skips = is_due(new) & (new.evaluations + price > limits.max_steps)
+            new = new._replace(status=xp.where(skips, RUNNING, new.status))
         after_step(new)
         return new
 
     def review(state: State) -> State:
         sizes, axes = state.sizes, arrays.diagonal_matrix(state.sizes)
         images = loss.second(state.index, state.here.params, state.units, axes, state.box)
-        return method.review(state._replace(products=state.products + len(sizes)), images * sizes)
+        counts = {"products": state.products + len(sizes), "evaluations": state.evaluations + price}
+        return method.review(state._replace(**counts), images * sizes)
 
     def one_round(state: State) -> State:
         state = arrays.while_loop(is_running, step, state)
@@ -83,7 +100,7 @@ def _counted(state: State, accepted: Array, limits: Limits) -> State:
     exhausted = (state.status < 0) & (state.evaluations > limits.max_steps)
     status = xp.where(exhausted, Status.MAX_STEPS.value, state.status)
     if not limits.checked:
-        rtol, atol = (xp.asarray(limit).astype(residual.dtype) for limit in limits[:2])
+        rtol, atol = xp.asarray(limits.rtol).astype(residual.dtype), limits.atol[state.index]
         met = accepted & (residual <= atol + rtol * state.initial_residual)
         status = xp.where(met, Status.CONVERGED.value, status)
     record = state.history and history.record(state.history, state.entry)

@@ -83,10 +83,15 @@ class Rounding(NamedTuple):
     energy: jax.Array  # Σ Hᵢᵢ xᵢ²: a relative error δ in each parameter costs about δ² times this
 
     @property
+    def floor(self) -> float:
+        """The least value whose last digit does not underflow."""
+        info = jnp.finfo(self.value.dtype)
+        return float(info.tiny / info.eps)
+
+    @property
     def of_params(self) -> jax.Array:
         """What an error of one ulp in each parameter costs, and no less than can be computed."""
-        info = jnp.finfo(self.value.dtype)
-        return self.eps * (self.eps * self.energy) + float(info.tiny / info.eps)
+        return self.eps * (self.eps * self.energy) + self.floor
 
     @property
     def of_value(self) -> jax.Array:
@@ -136,9 +141,14 @@ class Rounding(NamedTuple):
         )
 
     @property
-    def slack(self) -> jax.Array:
+    def slight(self) -> jax.Array:
         """A gain that is not worth a failure."""
-        return self.eps**0.5 / 4 * self.value + _ROUNDINGS * self.of_params
+        return self.eps**0.5 / 4 * self.value
+
+    @property
+    def slack(self) -> jax.Array:
+        """With what the rounding of the parameters may hide."""
+        return self.slight + _ROUNDINGS * self.of_params
 
     def is_small(self, newton: Newton, order: Order) -> jax.Array:
         """Whether a Newton step is a success at once."""

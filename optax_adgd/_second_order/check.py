@@ -9,9 +9,16 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.reductions import largest_of_each, products, sums
 from optax_adgd._numerics.scalars import first_match, representable, together
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem.status import RUNNING, Status
+from optax_adgd._problem.status import RUNNING, Cause, Status
+from optax_adgd._problem.units import FAR
 from optax_adgd._second_order import line
-from optax_adgd._second_order.accuracy import NEAR, Newton, Order, has_fallen
+from optax_adgd._second_order.accuracy import (
+    NEAR,
+    Newton,
+    Order,
+    first_order_tolerance,
+    has_fallen,
+)
 from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displacement
 from optax_adgd._second_order.local import Local
 
@@ -31,6 +38,7 @@ class Record(NamedTuple):
     stalls: jax.Array  # how many in a row have found no progress
     tried_negative: jax.Array  # whether the last followed negative curvature in vain
     met_tail: jax.Array  # whether any found one; farther out, only a check may end the solve
+    gained_nothing: jax.Array  # whether any Newton step would have, at about the present value
     was_small: jax.Array  # the Newton step of the last
 
     def forgotten(self, when: jax.Array) -> "Record":
@@ -40,9 +48,8 @@ class Record(NamedTuple):
 
 def no_record(position: Tree) -> Record:
     worst, no = jnp.array(jnp.inf, trees.scalar_dtype(position)), jnp.array(False)
-    return Record(
-        position, trees.zeros(position), worst, Newton(worst, worst), jnp.int32(0), no, no, no
-    )
+    least = worst, Newton(worst, worst)
+    return Record(position, trees.zeros(position), *least, jnp.int32(0), no, no, no, no)
 
 
 class Verdict(NamedTuple):
@@ -52,6 +59,7 @@ class Verdict(NamedTuple):
     lower: jax.Array  # whether the loss is lower after ``escape``
     escape: Tree
     blame: Tree  # each entry's share in a failure
+    cause: jax.Array  # of that failure
     record: Record
     evaluations: jax.Array
 
@@ -67,6 +75,8 @@ class _Findings(NamedTuple):
     negative: jax.Array  # curvature is negative enough for the values to show it
     flat: jax.Array  # a direction has next to no curvature, or had at about this value
     unresponsive: jax.Array  # the loss responds to no parameter, and no bound holds one
+    moves_alone: jax.Array  # a parameter has a gain of its own left, whatever the others' rounding
+    ran_far: jax.Array  # one has outgrown its start
 
 
 def check(
@@ -112,6 +122,10 @@ def check(
     unfinished = searches & ((found.evaluations >= allowed) | (findings.negative & findings.flat))
     stalls = jnp.where(findings.stuck, record.stalls + 1, 0)
     no_gain_left = (newton.gain <= rounding.slack) | vanished
+    # Next to a curved valley of minima, Newton's step along it is long, and gains nothing.
+    gains_nothing = newton.gain <= jnp.minimum(rounding.noise, rounding.slight)
+    gains_nothing |= record.gained_nothing & (record.value - local.here.value <= rounding.slight)
+    in_valley = gains_nothing & findings.flat & found.met_a_wall & ~record.met_tail
     status = first_match(
         (found.lower & (not order.is_first), RUNNING),
         (found.lower & findings.negative, Status.SADDLE.value),
@@ -125,6 +139,7 @@ def check(
             (findings.small | (crawls & findings.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,
         ),
+        ((stalls >= _MOST_STALLS) & in_valley, Status.CONVERGED.value),
         ((stalls >= _MOST_STALLS) & no_gain_left & findings.flat, Status.PLATEAU.value),
         (stalls >= _MOST_STALLS, Status.PRECISION_LIMIT.value),
         otherwise=jnp.full_like(allowed, RUNNING),
@@ -137,18 +152,40 @@ def check(
         stalls=stalls,
         tried_negative=searches & findings.negative & ~found.lower,
         met_tail=record.met_tail | found.tail,
+        gained_nothing=gains_nothing,
         was_small=rounding.is_small(newton, order),
     )
+    blame = local.relative(trees.where(found.lower | found.tail, direction, curvature.step))
+    is_coarse = _is_coarse(curvature, findings, newton, status)
+    share = lambda k, magnitude, size: k * (magnitude / size) ** 2
+    costs = jax.tree.map(share, curvature.diagonal, local.magnitudes, local.sizes)
     return Verdict(
-        status=status,
+        status=jnp.where(is_coarse, Status.PRECISION_LIMIT.value, status),
         newton=newton,
         near=findings.near & ~(unfinished | found.lower | found.tail | record.met_tail),
         lower=found.lower,
         escape=trees.combine((found.multiple, direction)),
-        blame=local.relative(trees.where(found.lower | found.tail, direction, curvature.step)),
+        blame=trees.where(is_coarse, trees.combine((1 / rounding.energy, costs)), blame),
+        cause=jnp.where(is_coarse, Cause.COARSE.value, jnp.int32(Cause.NONE.value)),
         record=record,
         evaluations=found.evaluations,
     )
+
+
+def _is_coarse(
+    curvature: Curvature, findings: _Findings, newton: Newton, status: jax.Array
+) -> jax.Array:
+    """Whether the rounding of the parameters explains a failure, or makes a success void.
+
+    It is void if they have run far along a flat direction in which their terms cancel. Then only
+    their rounding may have ended the descent.
+    """
+    rounding = curvature.rounding
+    shows = rounding.of_params > rounding.slight + 2 * rounding.floor
+    explains = (status == Status.PRECISION_LIMIT.value) | findings.moves_alone
+    explains &= (status > Status.CONVERGED.value) & (newton.gain <= rounding.slack)
+    voids = (status > RUNNING) & findings.flat & findings.ran_far & curvature.cancels
+    return shows & (explains | voids)
 
 
 def _examine(
@@ -159,14 +196,30 @@ def _examine(
     travel = trees.subtract(here.params, record.position)
     held = trees.subtract(local.sizes, local.project(local.sizes))
     response = lambda g, size, hold: jnp.where(hold == 0, jnp.abs(g) * size, jnp.inf)
+
+    # Rounding in the loss's own arithmetic may leave any parameter a little to gain.
+    unseen = jnp.minimum(rounding.of_params, first_order_tolerance(local.eps) * rounding.value)
+
+    def own_move(g: jax.Array, size: jax.Array, k: jax.Array) -> jax.Array:
+        """Of Newton's step in one parameter alone, if that gains anything."""
+        slope = jnp.abs(g) * size
+        return jnp.where(
+            slope / k * slope / 2 > (rounding.slight + unseen).astype(k.dtype), slope / k, 0
+        )
+
     steps = curvature.flat, record.flat, curvature.negative, travel
-    move, flat_move, flat_before, negative_move, travelled, steepest = largest_of_each(
+    move, flat_move, flat_before, negative_move, travelled, *largest = largest_of_each(
         jax.tree.map(jnp.maximum, local.relative(curvature.step), curvature.overlooked),
         *map(local.relative, steps),
         jax.tree.map(response, here.grads, local.sizes, held),
+        curvature.diagonal,
+        jax.tree.map(own_move, here.grads, local.sizes, curvature.diagonal),
+        trees.divide_each(local.sizes, trees.sizes(local.origin)),
     )
+    steepest, most_curved, alone, growth = largest
     newton = Newton(move, curvature.gain)
-    adequate = rounding.is_adequate(newton, order)
+    moves_alone = alone > first_order_tolerance(local.eps)
+    adequate = rounding.is_adequate(newton, order) & ~moves_alone
     fell = has_fallen(here.value, record.value, local.eps)
     nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
     nearer &= record.newton.move > 0
@@ -181,7 +234,7 @@ def _examine(
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     negative_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
-    responds = steepest + curvature.largest_diagonal
+    responds = steepest + most_curved
     negative = ~curvature.definite & ~record.tried_negative & negative_shows
     findings = _Findings(
         small=rounding.is_small(newton, order) & ~takes_all,
@@ -191,7 +244,9 @@ def _examine(
         stuck=stuck,
         negative=negative,
         flat=is_flat | was_flat,
-        unresponsive=(responds < local.eps**_NO_RESPONSE * rounding.value) & ~negative,
+        unresponsive=(responds <= local.eps**_NO_RESPONSE * rounding.value) & ~negative,
+        moves_alone=moves_alone,
+        ran_far=growth > FAR,
     )
     findings, newton, is_flat, was_flat = together(
         (findings, newton, is_flat, was_flat), move.dtype

@@ -24,7 +24,7 @@ class Curvature(NamedTuple):
     step: Tree  # Newton's
     gain: jax.Array  # the decrease of the loss that it promises
     bounds_gain: jax.Array  # whether most of that is along directions that are not flat
-    largest_diagonal: jax.Array  # the largest curvature of an entry, times its squared size
+    diagonal: Tree  # each entry's curvature, times its squared size
     radial: jax.Array  # xᵀ H x
     overlooked: Tree  # a relative move of each entry that the step may have missed
     definite: jax.Array  # whether no curvature was negative

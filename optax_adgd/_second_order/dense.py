@@ -5,7 +5,7 @@ Hessian has a factor too. An ill-conditioned one is measured again along the col
 in which basis it is nearly the identity. Thus float32 resolves a condition number of about 1 / ε².
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from optax_adgd._second_order.curvature import (
 )
 from optax_adgd._second_order.local import Local
 
-_MOST_PASSES = 4  # each resolves a further 1 / (√n ε) of the condition number
+MOST_PASSES = 4  # each resolves a further 1 / (√n ε) of the condition number
 
 
 class _Factor(NamedTuple):
@@ -40,7 +40,7 @@ class _Factor(NamedTuple):
     again: jax.Array
 
 
-def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
+def _refine(old: _Factor, local: Local, thorough: jax.Array, most_passes: Any) -> _Factor:
     """One pass: measures ``B = Zᵀ (H + κ diag(H)) Z``, and replaces ``Z`` by ``Z B^(-1/2)``."""
     directions, sizes, value = old.rows[:, :-1], local.sizes, jnp.abs(local.here.value)
     first, held = old.passes == 0, local.held
@@ -68,7 +68,7 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     rows = lengths * jnp.concatenate([directions, slopes[:, None]], 1)
     reduced = product(lengths * images, rows[:, :-1].T)  # with a unit diagonal
     inverse_root, definite, resolved = _inverse_root(reduced, local.eps, thorough)
-    again = ~resolved & (definite | thorough) & (old.passes + 1 < _MOST_PASSES)
+    again = ~resolved & (definite | thorough) & (old.passes + 1 < most_passes)
     rows = product(inverse_root, rows)
     sums = energy, jnp.where(first, radial, old.radial), flatness
     counts = old.passes + 1, old.products + products
@@ -97,13 +97,13 @@ def _inverse_root(matrix: jax.Array, eps: float, thorough: jax.Array) -> tuple[j
     return root, definite, ~(CLEAR * error * jnp.max(jnp.sum(root**2, 1)) >= 1)
 
 
-def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
+def measure(local: Local, wanted: jax.Array, thorough: jax.Array, most_passes: Any) -> Curvature:
     """Unless ``thorough``, an indefinite Hessian gives only that fact."""
     sizes, zero = local.sizes, jnp.zeros_like(local.here.value)
     axes = sizes[:, None] * jnp.eye(len(sizes), len(sizes) + 1, dtype=sizes.dtype)
     none = jnp.zeros_like(wanted, jnp.int32)
     first = _Factor(axes, sizes, sizes, zero, zero, zero, wanted, none, none, wanted)
-    refine = lambda factor: _refine(factor, local, thorough & factor.again)
+    refine = lambda factor: _refine(factor, local, thorough & factor.again, most_passes)
     found = while_loop(lambda factor: factor.again, refine, first)
     rounding = Rounding(local.eps, jnp.abs(local.here.value), found.energy)
     directions, slopes = found.rows[:, :-1], found.rows[:, -1]
@@ -131,7 +131,7 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array) -> Curvature:
         step=(factor * heading[None]).sum(1),
         gain=gain + unexplained,
         bounds_gain=unexplained <= gain,
-        largest_diagonal=found.scaled_diagonal.max(),
+        diagonal=found.scaled_diagonal,
         radial=found.radial,
         overlooked=0 * sizes,
         definite=found.definite,

@@ -79,8 +79,9 @@ def of_prox(
     def derivatives(directions: Tree) -> Derivatives:
         """A direction that leads straight off the face takes no product."""
         hessian = linearize()
-        # A callback, in the loss or the prox, may refuse ``vmap``.
-        at_once = problem.cost.at_once if can_trace(jax.vmap(hessian), directions) else 1
+        # A callback, in the loss or the prox, may refuse ``vmap``. Differences are all counted.
+        in_chunks = not problem.evaluations_a_product and can_trace(jax.vmap(hessian), directions)
+        at_once = problem.cost.at_once if in_chunks else 1
         each = jax.lax.map if at_once == 1 else lambda function, rows: jax.vmap(function)(rows)
         on_it = each(lambda v: jnp.any(project(v) != 0), directions)
         off_it = directions * (scaling.units / t * scaling.units)[None]

@@ -26,6 +26,7 @@ from optax_adgd._second_order.local import Local
 
 _SEARCH_STEPS, _NEWTON_STEPS = 10, 20  # at most
 _PROBES = 3
+MOST_PRODUCTS = _PROBES + _SEARCH_STEPS + _NEWTON_STEPS
 _TRUNCATION = 0.1  # Nash and Sofer's test: a step gains less than this share of the mean so far
 _UNMOVED_WEIGHT = 1e3  # saves the search about ten steps
 
@@ -168,7 +169,7 @@ def measure(local: Local, precondition: Linear | None, wanted: jax.Array) -> Cur
         step=found.step,
         gain=found.gain,
         bounds_gain=jnp.array(True),
-        largest_diagonal=largest(scaled_diagonal),
+        diagonal=scaled_diagonal,
         radial=radial,
         overlooked=only(wants_far_move, slopes),
         definite=found.definite,

@@ -28,6 +28,7 @@ _BACK, _TAIL = 5.0, 0.0015  # a Gaussian tail keeps 0.002 of its slope, and that
 class Search(NamedTuple):
     lower: Any  # whether the loss is clearly lower at ``multiple``
     tail: Any  # whether it rose as it does from a tail, and not from a minimum
+    rose_aside: Any
     multiple: jax.Array  # of the direction, to try next
     level: jax.Array  # the largest at which the loss was below the foot
     above: jax.Array  # the least at which it was not
@@ -39,6 +40,11 @@ class Search(NamedTuple):
     @property
     def rose(self) -> jax.Array:
         return self.foot > 0
+
+    @property
+    def met_a_wall(self) -> jax.Array:
+        """A rise like that of a minimum, or one where a bound turns the line aside."""
+        return (self.rose | self.rose_aside) & ~self.tail
 
 
 def search(
@@ -74,7 +80,7 @@ def search(
                 otherwise=nearer,
             ),
             old._replace(lower=True, tail=False, goes_on=False),
-            _short_of_a_bound(old),
+            _short_of_a_bound(old._replace(rose_aside=old.rose_aside | (rise > noise))),
             _behind_the_foot(old, rise + jnp.where(is_flat, 0, depth), slope, is_flat, kept),
             _towards_the_foot(old, rise, slope, noise),
         )
@@ -82,7 +88,7 @@ def search(
         return new._replace(evaluations=count, goes_on=new.goes_on & (count < most))
 
     no, zero, count = allowed < allowed, jnp.zeros_like(noise), jnp.zeros_like(allowed)
-    first = Search(no, no, zero + 1, zero, zero + jnp.inf, zero, zero, count, allowed > 0)
+    first = Search(no, no, no, zero + 1, zero, zero + jnp.inf, zero, zero, count, allowed > 0)
     return while_loop(lambda state: state.goes_on, iterate, first)
 
 
@@ -101,7 +107,10 @@ def _behind_the_foot(
     """
     agree = (slope < 0) & (_DEGREE * rise > slope * old.multiple)
     turned = (old.multiple < 0) & (agree | (rise == jnp.inf) | ((rise > old.foot) & ~is_flat))
-    return old._replace(tail=(jnp.abs(slope) > kept * old.slope) & ~turned, goes_on=False)
+    tail = (jnp.abs(slope) > kept * old.slope) & ~turned
+    # So near the point, the other wall may yet be too low for the values to show it.
+    mirrors = tail & (slope < 0) & (-old.above < old.multiple) & (old.multiple < 0)
+    return old._replace(tail=tail, multiple=-old.above, goes_on=mirrors)
 
 
 def _towards_the_foot(old: Search, rise: jax.Array, slope: jax.Array, noise: jax.Array) -> Search:
@@ -130,5 +139,6 @@ def _towards_the_foot(old: Search, rise: jax.Array, slope: jax.Array, noise: jax
         above=above,
         foot=foot,
         slope=jnp.where(at_foot, slope, 0),
-        goes_on=multiple <= _FARTHEST,
+        # A rise that has only begun to show may be a gentle slope, with a lower loss behind.
+        goes_on=(multiple <= _FARTHEST) | (jnp.minimum(rise, slope * old.multiple) > noise),
     )

@@ -22,6 +22,7 @@ class Culprits:
     leaves: tuple[tuple[str, tuple[int, ...], int], ...] = dataclasses.field(
         metadata={"static": True}
     )
+    cause: jax.Array | None = None  # a ``Cause``; None in a solution of release 0.3
 
     def names(self, chosen: np.ndarray) -> str:
         """Of the entries that are at fault in any ``chosen`` problem."""
@@ -46,10 +47,10 @@ def entry_name(path: str, index: tuple[int, ...]) -> str:
     return f"params{path}" + f"[{', '.join(map(str, index))}]" * bool(index)
 
 
-def culprits_in(params: Tree, blame: Tree) -> Culprits:
+def culprits_in(params: Tree, blame: Tree, cause: jax.Array) -> Culprits:
     """``blame`` is laid out like ``params``, or flat with two for a complex entry."""
     is_flat = sum(map(np.size, jax.tree.leaves(blame))) > sum(map(np.size, jax.tree.leaves(params)))
-    return Culprits(jax.tree.leaves(blame), leaves_of(params, is_flat))
+    return Culprits(jax.tree.leaves(blame), leaves_of(params, is_flat), cause)
 
 
 def leaves_of(params: Tree, is_flat: bool) -> tuple[tuple[str, tuple[int, ...], int], ...]:

@@ -1,5 +1,6 @@
 """Running a solve as a compiled program: a reused one, unless it is part of an outer ``jit``."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,11 @@ from jax.tree_util import Partial
 
 from optax_adgd._methods import box, operators
 from optax_adgd._numerics import flat, trees
-from optax_adgd._problem import rows
+from optax_adgd._problem import doubts, rescaling, rows
 from optax_adgd._problem.objective import Objective, derivatives_along
 from optax_adgd._problem.penalty import penalty_of
 from optax_adgd._problem.problem import CallersMethod, Problem
+from optax_adgd._second_order.hessian import can_trace
 from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving import stages
 from optax_adgd._solving.solution import Solution
@@ -25,23 +27,47 @@ def launch(
 ) -> Solution:
     """The solution, made differentiable, with the start's structure. A batch has ``devices``."""
     with jax.default_matmul_precision(objective.precision):
-        solution = _differentiable(problem, objective, lanes, devices)
+        closures.forget_conversions()
+        doubts.warn(problem, objective)
+        solution = _in_range(problem, objective, lanes, devices)
     return dataclasses.replace(solution, params=_whole(solution, problem, objective))
 
 
+def _in_range(problem: Problem, objective: Objective, *settings: Any) -> Solution:
+    """On the host, a fit is first tried as it is, since a scale takes one more program."""
+    problem = problem.with_trace(objective)
+    if not rescaling.suits(problem, objective):
+        return _differentiable(problem, objective, *settings)
+    if not closures.is_tracing():
+        with contextlib.suppress(rescaling.OutOfRangeError):
+            return _differentiable(problem._replace(watches_range=True), objective, *settings)
+    problem, objective = rescaling.rescaled(problem, objective)
+    solution = _differentiable(problem.with_trace(objective), objective, *settings)
+    return rescaling.restored(solution, problem)
+
+
 def _differentiable(problem: Problem, objective: Objective, *settings: Any) -> Solution:
-    planned = lambda: stages.planned(problem.with_trace(objective), objective)
+    planned = lambda: stages.planned(problem, objective)
     if differentiable := closures.is_tracing():
-        solution = closures.without_derivatives(lambda: stages.solve(planned(), *settings))
+        solve = lambda: stages.solve(_with_price_of_products(planned()), *settings)
+        solution = closures.without_derivatives(solve)
     else:
-        closures.forget_conversions()
-        reusable = staged(planned())
+        reusable = _with_price_of_products(staged(planned()))
         differentiable = closures.has_tracers(reusable)
         solution = stages.solve(closures.held_constant(reusable), *settings)
     if differentiable:
         attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
         solution = rows.each(attach, (problem, _as_rows(solution, problem)))
     return solution
+
+
+def _with_price_of_products(problem: Problem) -> Problem:
+    """A staged problem has no ``second`` unless that could be traced."""
+    params, arrays = rows.example((problem.start.params, problem.arrays))
+    is_exact = (second := problem.second) is not None
+    if second and closures.is_tracing() and (problem.limits.checked or problem.cost.is_high):
+        is_exact = can_trace(lambda: jax.eval_shape(second, params, arrays, params))
+    return problem._replace(evaluations_a_product=0 if is_exact else 2)
 
 
 def _as_rows(solution: Solution, problem: Problem) -> Solution:

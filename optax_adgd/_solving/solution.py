@@ -9,7 +9,7 @@ import numpy as np
 from optax_adgd import _plots
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.problem import Start
-from optax_adgd._problem.status import Status
+from optax_adgd._problem.status import Cause, Status
 from optax_adgd._solving.culprits import Culprits
 from optax_adgd._solving.history import History
 
@@ -33,8 +33,9 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "Non-finite or diverged. If `steps` is 0, the start, or the value or gradient there, is "
-        "NaN or infinite: check `x0` and `args`, and that no box is empty. Otherwise the objective "
-        "may be unbounded below, or the method's learning rate too large."
+        "NaN or infinite: check `x0` and `args`, that no box is empty, and that the loss does not "
+        "overflow. Otherwise the objective may be unbounded below, or the method's learning rate "
+        "too large."
     ),
     Status.SADDLE: (
         "Stopped at a saddle or a maximum: the loss curves downwards in some direction. Start "
@@ -42,8 +43,9 @@ _MESSAGES = {
     ),
     Status.PLATEAU: (
         "Stopped on a plateau: the loss barely responds to some parameters here, and nothing shows "
-        "a minimum in them. Look for a term that has saturated or underflowed, or a parameter "
-        "that runs off to infinity. Start closer to the answer, or add bounds or a penalty."
+        "a minimum in them. Look for a term that has saturated or underflowed, data that are all "
+        "masked out, or a parameter that runs off to infinity. Start closer to the answer, or add "
+        "bounds or a penalty."
     ),
 }
 _CULPRITS = {
@@ -51,6 +53,21 @@ _CULPRITS = {
     Status.DIVERGED: "Not finite in value or gradient, or run off",
     Status.SADDLE: "The loss curves downwards along",
     Status.PLATEAU: "The plateau lies along",
+}
+_CAUSES = {
+    Cause.COARSE: (
+        "Stopped at the precision limit: some parameters are so large, beside the changes that "
+        "matter, that their last digit shows in the loss. Subtract an offset from the data, such "
+        "as the first date, so that these parameters are near 0, or use float64.",
+        "Too coarse",
+    ),
+    Cause.NOT_FINITE: (
+        "Stopped because the loss or its gradient is not finite right next to this point. The "
+        "usual cause is a power, root, logarithm or norm at 0, such as `x ** p` where an `x` is "
+        "0. Leave those data out, or replace them by `jnp.where` before that operation as well as "
+        "after it. If a parameter must stay in a range, pass bounds.",
+        None,
+    ),
 }
 
 
@@ -69,7 +86,7 @@ class Constraints(NamedTuple):
     Its structure is the same with any or none, so that such solutions can be stacked.
     """
 
-    on_bound: list[jax.Array]  # for each leaf of the parameters
+    on_bound: list[jax.Array]  # ``box.contacts`` for each leaf; booleans in release 0.3
     has_other_prox: jax.Array  # than a box
 
 
@@ -113,18 +130,21 @@ class Solution:
     @property
     def message(self) -> str:
         """What happened and what to try: for a batch, a line for each status in it."""
-        statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
-        if np.ndim(self.status) == 0:
-            return self._explained(Status(statuses[0]))
-        return "\n".join(
-            f"{count} of {counts.sum()}: {self._explained(Status(status))}"
-            for status, count in zip(statuses, counts, strict=True)
-        )
+        status, known = np.asarray(self.status), getattr(self.culprits, "cause", None)
+        cause = np.asarray(Cause.NONE if known is None else known)
+        has_cause = (status == Status.PRECISION_LIMIT) | (status == Status.DIVERGED)
+        kinds = np.stack([status, np.where(has_cause, cause, Cause.NONE)], -1)
+        lines = []
+        for kind in np.unique(kinds.reshape(-1, 2), axis=0):
+            chosen = (kinds == kind).all(-1)
+            share = f"{chosen.sum()} of {chosen.size}: " if chosen.ndim else ""
+            lines.append(share + self._explained(Status(kind[0]), Cause(kind[1]), chosen))
+        return "\n".join(lines)
 
-    def _explained(self, status: Status) -> str:
-        chosen = np.asarray(self.status) == status
-        names = self.culprits.names(chosen) if self.culprits and status in _CULPRITS else ""
-        return _MESSAGES[status] + (f" {_CULPRITS[status]}: {names}." if names else "")
+    def _explained(self, status: Status, cause: Cause, chosen: np.ndarray) -> str:
+        text, label = _CAUSES.get(cause, (_MESSAGES[status], _CULPRITS.get(status)))
+        names = self.culprits.names(chosen) if self.culprits and label else ""
+        return text + (f" {label}: {names}." if names else "")
 
     def plot(self, axes: Any = None, *, label: str | None = None) -> Any:
         """Draws a solve's value and residual by step, or a batch's steps and statuses.

@@ -15,6 +15,7 @@ from optax_adgd._problem import restarts, rows
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.penalty import is_lasso
 from optax_adgd._problem.problem import ALWAYS_DENSE, Problem
+from optax_adgd._problem.rescaling import OutOfRangeError
 from optax_adgd._problem.status import UNCONFIRMED
 from optax_adgd._quick import compiled, host
 from optax_adgd._second_order.accuracy import SINGLE_EPS
@@ -45,6 +46,8 @@ def planned(problem: Problem, objective: Objective) -> Problem:
 def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
     """The quick stage if there is one, and the careful stage for whatever that leaves."""
     is_batch, is_hosted = bool(rows.queue(problem)), host.suits(problem, devices=devices)
+    if problem.watches_range and not (is_hosted and problem.is_quick):
+        raise OutOfRangeError
     # Compiled, the careful stage alone is the faster for a lasso.
     if not problem.is_quick or (problem.has_penalty and not (is_hosted and problem.penalty)):
         return _careful(problem, lanes, devices, is_hosted)
@@ -63,7 +66,7 @@ def _careful(
         places = [devices] if devices else []
         return programs.run(solver.solve, problem, *settings, *places, announce=problem.progress)
     put = lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
-    loop = solver.first_state, solver.advance, jax.tree.map(put, problem), *settings
+    loop = [solver.first_state, solver.advance, jax.tree.map(put, problem), *settings]
     with contextlib.ExitStack() as stack:
         in_slices = slices.on_demand(stack, problem.progress, *loop)
         return threads.map_chunks(lambda _, stopped: in_slices(stopped), [None])

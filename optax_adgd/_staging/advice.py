@@ -1,12 +1,15 @@
-"""Notes on an error in a caller's function that our way of calling it may explain."""
+"""Warnings, and notes on an error in a caller's function that our way of calling may explain."""
 
 import contextlib
+import inspect
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+_LIBRARIES = "optax_adgd", "jax", "contextlib"
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -32,6 +35,18 @@ _SPARSE = (
     "A SciPy sparse matrix in `{}` became a `jax.experimental.sparse.BCOO`. Multiply with `@`, or "
     "pass `matrix.toarray()`."
 )
+
+
+class AdGDWarning(UserWarning):
+    """The call goes on, but its result or its cost may not be what the caller expects."""
+
+
+def warn(message: str) -> None:
+    """At the caller's own line, so that Python shows it once for that line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AdGDWarning, stacklevel=level)
 
 
 def notes_on(**arguments: Any) -> list[str]:

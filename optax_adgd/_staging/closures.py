@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+# JAX's float32 copies of NumPy arrays: those of our traces, and those that something else keeps.
 _conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_kept_elsewhere: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def is_tracing() -> bool:
@@ -33,9 +35,18 @@ def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
 
 def forget_conversions() -> None:
     """JAX reuses its float32 copy of a NumPy array while that lives, even if only as garbage."""
-    if _conversions and not is_tracing():
+    if not _conversions or is_tracing():
+        return
+    _notice_cleared_caches.eval_shape()
+    if any(key not in _kept_elsewhere for key in list(_conversions)):
         gc.collect()
-        _conversions.clear()
+        _kept_elsewhere.update(_conversions)
+
+
+@jax.jit
+def _notice_cleared_caches() -> None:
+    """It is traced again after ``jax.clear_caches``, which drops what had kept a copy."""
+    _kept_elsewhere.clear()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -49,7 +49,9 @@ def as_numbers(array: Any, name: str) -> np.ndarray:
             f"{numbers.dtype}). Encode or drop text, dates and missing entries, and pass a table's "
             "columns as `frame[columns].to_numpy(float)`."
         )
-    return numbers
+    if numbers.dtype.kind == "f" and numbers.itemsize > 8:
+        return numbers.astype(float)
+    return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)  # FITS files are big-endian
 
 
 def is_dynamic(leaf: Any) -> bool:

@@ -36,7 +36,7 @@ def _of(value: Any) -> Any:
     if isinstance(value, float | complex | np.generic | jax.Array) or hasattr(value, "__array__"):
         return value if isinstance(value, type) else _of_array(value)
     if not _is_constant(value):
-        raise _OpaqueError
+        raise _OpaqueError(f"they hold a {type(value).__name__}.")
     hash(value)
     return type(value), value
 
@@ -60,11 +60,11 @@ def _is_from_jax(definition: Any) -> bool:
 def _of_array(value: Any) -> Hashable:
     """By its bytes, which tell -0.0 from 0.0 and find NaN equal to itself."""
     if isinstance(value, jax.core.Tracer):
-        raise _OpaqueError
+        raise _OpaqueError("an inner function closes over a tracer.")
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _of_array(jax.random.key_data(value))
     if getattr(value, "nbytes", 0) > _MOST_BYTES:
-        raise _OpaqueError
+        raise _OpaqueError("a jitted function inside a loop closes over a large array.")
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
 

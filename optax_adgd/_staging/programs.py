@@ -16,13 +16,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._staging import closures, data, progress
+from optax_adgd._staging import advice, closures, data, progress
 from optax_adgd._staging.fingerprint import fingerprint
 from optax_adgd._staging.rewriting import has_rules, rewrite
 
 T = TypeVar("T")
 
 CAPACITY = 64  # compiled programs; the one used longest ago makes room
+_COMPILES_AGAIN = (
+    "This function compiles again at every call, because optax_adgd cannot compare its traces: {} "
+    "Put the whole call under `jax.jit`, which compiles once."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +36,7 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False)
     callbacks: list[Any] = dataclasses.field(compare=False)
     differentiable: bool = False  # whether it has the derivatives of the function that was traced
+    obstacle: str = ""  # why it has no key
 
 
 @jax.tree_util.register_dataclass
@@ -55,9 +60,9 @@ def stage(function: Callable[..., Any], *example: Any) -> tuple[Staged, Any]:
     results = jax.tree.structure(shapes)
     try:
         return _reusable(traced, results), shapes
-    except Exception:  # a later JAX, or another library, may put anything in a jaxpr
+    except Exception as error:  # a later JAX, or another library, may put anything in a jaxpr
         places = tuple(("", index) for index in range(len(traced.consts)))
-        program = _Program(None, results, traced.jaxpr, [])
+        program = _Program(None, results, traced.jaxpr, [], obstacle=str(error) or repr(error))
         return Staged(list(traced.consts), {}, places, program), shapes
 
 
@@ -93,6 +98,7 @@ class _Entry(NamedTuple):
 
 _entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _entries_lock = threading.Lock()
+_unkept: set[Hashable] = set()
 
 
 def run(function: Callable[..., T], *args: Any, announce: bool = False) -> T:
@@ -145,6 +151,8 @@ def _prepared(
     deferred = calls_back and (closures.is_tracing() or closures.has_tracers(arrays))
     unknown = any(program.key is None for program in programs)
     is_kept = not (deferred or unknown or any(s and callable(s[1]) for s in skeleton.static))
+    if obstacle := next(filter(None, (program.obstacle for program in programs)), None):
+        _note_compiling_again(function, obstacle)
     if is_kept:
         entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
     if announce and entry is fresh and not closures.is_tracing():
@@ -154,6 +162,13 @@ def _prepared(
             yield lambda *more: jax.block_until_ready(lent(arrays, *more))
     else:
         yield functools.partial(entry.compiled, arrays)
+
+
+def _note_compiling_again(function: Callable[..., Any], obstacle: str) -> None:
+    """The first time, it had to compile anyway."""
+    if (function, obstacle) in _unkept:
+        advice.warn(_COMPILES_AGAIN.format(obstacle))
+    _unkept.add((function, obstacle))
 
 
 def call(function: Callable[..., T], *arrays: Any) -> T:

@@ -219,12 +219,14 @@ def test_the_data_directory_comes_first_and_a_sample_says_so(mirror, tmp_path):
     assert not mirror.requests
 
 
+def test_a_first_row_with_no_features_may_be_its_class_alone(tmp_path):
+    (tmp_path / "mine.txt").write_bytes(b"-1\n1 1:1\n1 1:2\n")
+    assert libsvm.read(tmp_path / "mine.txt")[1].tolist() == [-1, 1, 1]
+
+
 @pytest.fixture
 def tfds(monkeypatch, tmp_path):
     tfds = pytest.importorskip("tensorflow_datasets")
-    from tensorflow_datasets.core.utils import gcs_utils
-
-    monkeypatch.setattr(gcs_utils, "_is_gcs_disabled", True)
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     return tfds
 

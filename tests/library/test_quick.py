@@ -111,9 +111,9 @@ def test_the_host_and_the_compiled_form_agree(loss, prox, double, solver):
 def test_numpy_widens_nothing(loss, monkeypatch):
     dtypes, solve = set(), rounds.solve
 
-    def watched(method, derivatives, limits, first, report):
+    def watched(method, derivatives, limits, first, report, price):
         note = lambda state: dtypes.update(leaf.dtype.name for leaf in jax.tree.leaves(state))
-        note(last := solve(method, derivatives, limits, first, note))
+        note(last := solve(method, derivatives, limits, first, note, price))
         return last
 
     monkeypatch.setattr(rounds, "solve", watched)
@@ -177,7 +177,7 @@ def test_max_steps_counts_the_evaluations_of_both_stages():
         calls.clear()
         sol = oa.minimize(value, np.ones(2), max_steps=limit, history=99)
         assert sol.steps == limit and sol.history.value[-1] == sol.value
-        assert len(calls) == limit + 1 + 2 * sol.hessian_products  # by central differences
+        assert len(calls) == limit + 1  # with the Hessian's central differences
         values.append(sol.value)
     assert (np.diff(values) <= 0).all()
 

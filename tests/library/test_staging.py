@@ -268,6 +268,10 @@ def test_a_sweep_is_differentiable_through_custom_rules():
     assert total(1.0) == 3 and jax.grad(total)(1.0) == 6
 
 
+COMPILES_AGAIN = pytest.mark.filterwarnings("ignore:This function compiles again")
+
+
+@COMPILES_AGAIN
 def test_a_loss_may_read_a_ref():
     ref = jax.new_ref(jnp.array([2.0, 3.0]))
     loss = lambda x, scale: jnp.sum((x - scale * ref[...]) ** 2)
@@ -279,16 +283,23 @@ def test_a_loss_may_read_a_ref():
 
 
 @pytest.mark.parametrize("name", ["settings", "policy", "callback"])
-def test_an_unknown_primitive_with_a_mutable_parameter_is_compiled_afresh(name):
+def test_an_unknown_primitive_with_a_mutable_parameter_is_compiled_afresh(name, monkeypatch):
     primitive, model = Primitive("target"), Model()
     primitive.def_abstract_eval(lambda **_: jax.core.ShapedArray((), np.float32))
     lowered = mlir.lower_fun(lambda **params: jnp.float32(params[name].target), False)
     mlir.register_lowering(primitive, lowered)
-    for model.target in (2.0, 3.0):
-        sol = oa.minimize(lambda x: (x - primitive.bind(**{name: model})) ** 2, 0.0, atol=1e-5)
-        assert sol.params == pytest.approx(model.target, 1e-4)
+    solve = lambda: oa.minimize(
+        lambda x: (x - primitive.bind(**{name: model})) ** 2, 0.0, atol=1e-5
+    )
+    monkeypatch.setattr(programs, "_unkept", set())
+    model.target = 2.0
+    assert solve().params == pytest.approx(2, 1e-4)
+    model.target = 3.0
+    with pytest.warns(UserWarning, match="compiles again at every call.*hold a Model"):
+        assert solve().params == pytest.approx(3, 1e-4)
 
 
+@COMPILES_AGAIN
 @pytest.mark.parametrize("part", ["rewrite", "fingerprint"])
 def test_a_trace_that_is_not_understood_is_compiled_afresh(part, monkeypatch):
     monkeypatch.setattr(programs, part, lambda jaxpr: jaxpr.attribute_of_another_jax)

@@ -49,7 +49,8 @@ def test_wrapping_the_loss_keeps_its_errors_and_halving_it_makes_a_likelihood():
     errors = oa.uncertainty(LOSS, sol, args).errors
     assert_close(oa.uncertainty(lambda p: jax.jit(LOSS)(p, *args), sol).errors, errors, 0, 1e-5)
     variance = sol.value / (len(TIMES) - 3)
-    found = oa.uncertainty(lambda p: LOSS(p, *args) / (2 * variance), sol)
+    with pytest.warns(UserWarning, match="for a negative log-likelihood"):
+        found = oa.uncertainty(lambda p: LOSS(p, *args) / (2 * variance), sol)
     assert "log-likelihood" in repr(found)
     assert_close(found.errors, errors, 0, 0.05)  # the Hessian has the residuals' curvature too
 
@@ -108,6 +109,11 @@ def as_likelihood(residuals):
     return lambda *args: jnp.sum(residuals(*args) ** 2) / 2
 
 
+def with_known_sigma(loss, *args, **options):
+    """A likelihood needs no telling."""
+    return oa.uncertainty(loss, *args, absolute_sigma=hasattr(loss, "func"), **options)
+
+
 BOTH = pytest.mark.parametrize("make", [oa.squares, as_likelihood])
 X = np.linspace(1, 2, 12)
 Y = 1 + 2 * X + np.random.default_rng(0).normal(size=12)
@@ -119,7 +125,7 @@ LINE_ERRORS = np.sqrt(np.diag(LINE_COVARIANCE))
 @BOTH
 def test_any_units_in_float32_under_jit(make):
     loss = make(lambda p, units: DESIGN @ (p / units) - Y)
-    find = jax.jit(lambda p, units: oa.uncertainty(loss, at(p), (units,), absolute_sigma=True))
+    find = jax.jit(lambda p, units: with_known_sigma(loss, at(p), (units,)))
     for units in np.array([[1e-15, 1e15], [1e-25, 1e25]]):
         found = find(LINE * units, units)
         assert_close(found.errors, LINE_ERRORS * units, 0, 1e-4)
@@ -131,9 +137,7 @@ def test_any_units_in_float32_under_jit(make):
 def test_an_estimate_that_happens_to_be_near_0_has_its_error(make):
     loss = make(lambda p: DESIGN @ (p + LINE) - Y)
     for params in np.array([[0, 0], [1e-25, 1e-7], [1e-12, -1e-19]]):
-        assert_close(
-            oa.uncertainty(loss, at(params), absolute_sigma=True).errors, LINE_ERRORS, 0, 1e-4
-        )
+        assert_close(with_known_sigma(loss, at(params)).errors, LINE_ERRORS, 0, 1e-4)
 
 
 @BOTH
@@ -144,7 +148,7 @@ def test_undetermined_parameters_have_infinite_errors_and_the_rest_keep_theirs(m
     with jax.enable_x64(double):
         for miss in [0, 1e-6, -1e-6]:  # as a solve leaves it, off the floor of the valley
             params = {"offset": LINE[0], "pair": np.array([3, LINE[1] / 3 + miss]), "unused": 1.0}
-            found = oa.uncertainty(loss, at(params), absolute_sigma=True)
+            found = with_known_sigma(loss, at(params))
             assert_close(found.errors["offset"], LINE_ERRORS[0], 0, 1e-3)
             assert np.isinf(ravel_pytree(found.errors)[0][1:]).all()
             assert np.isinf(np.diag(found.covariance)[1:]).all()
@@ -198,7 +202,7 @@ def test_a_parameter_on_a_bound_is_marked_and_the_rest_are_conditional(make):
     loss, highest = make(lambda p: DESIGN @ p - Y), np.array([[9, LINE[1] - 0.5], [9, 9]])
     options = {"in_axes": (None, None, 0), "prox": oa.prox.box(-9.0, highest)}
     sol = pickle.loads(pickle.dumps(oa.minimize_batch(loss, np.ones(2), **options)))
-    found = oa.uncertainty(loss, sol, in_axes=options["in_axes"], absolute_sigma=True)
+    found = with_known_sigma(loss, sol, in_axes=options["in_axes"])
     assert found.on_bound.tolist() == [[False, True], [False, False]]
     assert np.isnan(found.errors[0, 1]) and "1 of 2: on a bound" in repr(found)
     assert_close(found.errors[0, 0], 12**-0.5, 0, 1e-4)
@@ -206,7 +210,7 @@ def test_a_parameter_on_a_bound_is_marked_and_the_rest_are_conditional(make):
 
     # A solution of release 0.2 does not know its bounds.
     old = dataclasses.replace(sol, constraints=None)
-    assert np.isnan(oa.uncertainty(loss, old, in_axes=0, absolute_sigma=True).errors[0]).all()
+    assert np.isnan(with_known_sigma(loss, old, in_axes=0).errors[0]).all()
 
 
 def test_a_repeated_call_compiles_nothing_and_reads_the_loss_afresh():
@@ -220,7 +224,9 @@ def test_a_repeated_call_compiles_nothing_and_reads_the_loss_afresh():
     assert not seen
     assert_close(errors, 3 * LINE_ERRORS, 0, 1e-4)
 
-    scaled = lambda p, sigma: loss(p) / (2 * sigma**2)
+    scaled = lambda p, sigma: (
+        jnp.sum((DESIGN @ p - Y) ** 2) / (2 * (settings["sigma"] * sigma) ** 2)
+    )
     by_sigma = lambda sigma: oa.uncertainty(scaled, sol, (sigma,)).errors
     assert_close(jax.vmap(by_sigma)(jnp.array([1.0, 2.0])), np.outer([3, 6], LINE_ERRORS), 0, 1e-3)
 
@@ -248,7 +254,7 @@ def test_the_table_has_names_values_errors_and_correlations():
 
 
 def test_bad_calls_are_explained():
-    loss, single = lambda x: jnp.sum(jnp.abs(x - 1) ** 2), at(np.ones(2))
+    loss, single = lambda x: jnp.sum(jnp.abs(x - 1) ** 2) / 2, at(np.ones(2))
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), single)
     penalised = oa.minimize(loss, np.ones(2), prox=oa.prox.l1(1e-3), atol=1e-4)
     for call, error, cause in [

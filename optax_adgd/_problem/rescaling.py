@@ -1,0 +1,121 @@
+"""A sum of squares that would underflow or overflow, with its residuals times a power of two."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adgd._numerics import trees
+from optax_adgd._numerics.arrays import Array, namespace
+from optax_adgd._numerics.scalars import power_of_two, representable
+from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows, stationarity
+from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.problem import Problem
+from optax_adgd._problem.squares import sum_of_squares
+from optax_adgd._staging import chunks, closures, data, programs
+
+# Shares of the range of exponents. They leave room for the loss to fall by a factor of ε², and
+# for the Hessian to exceed the gradient by as much.
+_VALUE, _GRADIENT, _TARGET = 1 / 2, 2 / 3, 1 / 4
+_AT_ONCE = 256  # problems of a batch
+
+
+class OutOfRangeError(Exception):
+    """The solve must start again with a scale, or cannot tell whether it needs one."""
+
+
+class Rescaled(Objective):
+    """The last of its arrays is the factor."""
+
+    def __init__(self, plain: Objective) -> None:
+        vars(self).update(vars(plain), _traces={})
+        self._plain = plain
+
+    def with_fast_products(self, method: Any, params: Tree, arrays: list[Any]) -> Any:
+        return method(params, arrays)  # the residuals have them already
+
+    def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
+        residuals, aux = self._plain.residuals_and_aux(params, arrays[:-1])
+        return sum_of_squares([r * arrays[-1] for r in residuals]), aux
+
+
+def suits(problem: Problem, objective: Objective) -> bool:
+    """A method or a penalty of the caller's has settings in the units of the loss."""
+    is_default = problem.chooses_model and not problem.has_penalty
+    example = rows.example((problem.start.params, problem.arrays))
+    is_wide = (
+        trees.epsilon(example[0]) <= float(np.finfo(np.float32).eps) and trees.size(example[0]) > 0
+    )
+    return is_default and is_wide and objective.residuals(*example) is not None
+
+
+def require_range(values: np.ndarray, sizes: np.ndarray) -> None:
+    if _is_out_of_range(np.log2(values), sizes).any():
+        raise OutOfRangeError
+
+
+def _is_out_of_range(log_value: Array, sizes: Array) -> Array:
+    """By log₂ of the first value, and the parameters' sizes, which divide it in the gradient."""
+    xp, span = namespace(sizes), np.finfo(sizes.dtype).maxexp
+    log_gradient = abs(log_value - xp.log2(sizes)).max(0)
+    return (abs(log_value) > _VALUE * span) | (log_gradient > _GRADIENT * span)
+
+
+def rescaled(problem: Problem, objective: Objective) -> tuple[Problem, Objective]:
+    """With a factor for each problem, which is 1 if it needs none."""
+    inputs = problem.start.params, problem.arrays, problem.prox
+    skeleton, numbers = data.split((inputs, problem.limits.atol))
+
+    def factors(numbers: list[Any]) -> tuple[jax.Array, Any]:
+        inputs, atol = skeleton.fill(numbers)
+        one = lambda row: _factor(objective, *rows.with_row(inputs, row))
+        queue = list(map(jnp.asarray, rows.queue(inputs)))
+        most = min(_AT_ONCE, problem.most_lanes)
+        found = chunks.map_rows(one, queue, most) if queue else one([])
+        return found, None if atol is None else atol * found * found
+
+    found = programs.call(lambda xs: closures.without_derivatives(lambda: factors(xs)), numbers)
+    factor, atol = jax.tree.map(rows.Rows, found) if rows.queue(inputs) else found
+    scaled = Rescaled(objective)
+    return problem._replace(
+        arrays=[*problem.arrays, factor],
+        oracle=scaled.value_and_grad,
+        second=scaled.second,
+        limits=problem.limits._replace(atol=atol),
+    ), scaled
+
+
+def _factor(objective: Objective, params: Tree, data: list[Any], prox: Any) -> jax.Array:
+    params = jax.tree.map(jnp.asarray, params)
+    params = params if prox is None else stationarity.feasible(prox, params)
+    residuals = objective.residuals_and_aux(params, data)[0]
+    dtype = trees.scalar_dtype(params)
+    peak = jnp.stack([jnp.abs(r).max(initial=0).astype(dtype) for r in residuals]).max()
+    sizes = [jnp.where(x == 0, 1, jnp.abs(x)).astype(dtype) for x in jax.tree.leaves(params)]
+    ends = jnp.stack([end(size, initial=1) for size in sizes for end in (jnp.min, jnp.max)])
+    limit = _TARGET * np.finfo(dtype).maxexp
+    target = jnp.clip((jnp.log2(ends.min()) + jnp.log2(ends.max())) / 2, -limit, limit)
+    factor = power_of_two(representable(jnp.exp2(target / 2) / peak))
+    is_needed = _is_out_of_range(2 * jnp.log2(peak), ends) & (peak > 0) & (peak < jnp.inf)
+    return jnp.where(is_needed, factor, 1)
+
+
+def restored(solution: Any, problem: Problem) -> Any:
+    """With the values and the residuals of the caller's own loss."""
+    factor = problem.arrays[-1].array if rows.queue(problem) else problem.arrays[-1]
+    record = solution.history
+    numbers = solution.value, solution.residual, record and (record.value, record.residual)
+    value, residual, entries = programs.run(_divided, numbers, factor)
+    record = record and record._replace(value=entries[0], residual=entries[1])
+    return dataclasses.replace(solution, value=value, residual=residual, history=record)
+
+
+def _divided(numbers: Any, factor: jax.Array) -> Any:
+    def leaf(x: jax.Array) -> jax.Array:
+        inverse = (1 / factor).reshape(factor.shape + (1,) * (x.ndim - factor.ndim)).astype(x.dtype)
+        return jnp.where(inverse == 1, x, x * inverse) * inverse  # whose square may be out of range
+
+    return jax.tree.map(leaf, numbers)

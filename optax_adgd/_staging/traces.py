@@ -1,0 +1,61 @@
+"""Reading a trace backwards, from a result to what it was made of."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Var, jaxprs_in_params, primitives
+
+
+def _known(*names: str) -> list[Any]:
+    return [getattr(primitives, name) for name in names if hasattr(primitives, name)]
+
+
+_CALLS = _known("jit_p", "remat_p", "closed_call_p")
+_COPIES = _known("convert_element_type_p", "copy_p", "reduce_sum_p", "squeeze_p", "reshape_p")
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, those of inner functions too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def makes_keys(jaxpr: Any) -> bool:
+    dtypes = (getattr(out.aval, "dtype", bool) for e in equations(jaxpr) for out in e.outvars)
+    return any(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
+
+
+def maker(jaxpr: Any, atom: Any) -> Any:
+    """The equation that computes ``atom``, or ``None`` for an input or a constant."""
+    makes = lambda equation: any(out is atom for out in equation.outvars)
+    return next(filter(makes, reversed(jaxpr.eqns)), None) if isinstance(atom, Var) else None
+
+
+def source(jaxpr: Any, atom: Any) -> Any:
+    """What ``atom`` is a copy of, perhaps in another dtype."""
+    equation = maker(jaxpr, atom)
+    if equation and equation.primitive in _COPIES:
+        operand = equation.invars[0]
+        return source(jaxpr, operand) if operand.aval.shape == atom.aval.shape else atom
+    return atom
+
+
+def called(equation: Any, result: Any) -> tuple[Any, Any, Any] | None:
+    """If it only calls a function: that one's jaxpr, its constants, and ``result`` in there."""
+    if equation is None or equation.primitive not in _CALLS:
+        return None
+    closed = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    body = getattr(closed, "jaxpr", closed)
+    position = [out is result for out in equation.outvars].index(True)
+    return body, getattr(closed, "consts", []), body.outvars[position]
+
+
+def origin(jaxpr: Any, atom: Any) -> tuple[Any, Any]:
+    """The jaxpr and the equation that compute ``atom``, looking through copies and into calls."""
+    atom = source(jaxpr, atom)
+    equation = maker(jaxpr, atom)
+    inner = called(equation, atom)
+    return origin(inner[0], inner[2]) if inner else (jaxpr, equation)
