@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     first_cases,
     first_update,
     fit_speed,
+    ordinary,
     peers,
     proximal,
     regressions,
@@ -145,6 +146,12 @@ def test_every_contender_for_a_first_answer_finds_the_same_minimum(title):
     names = "optax_adgd", "Optimistix", "SciPy"
     values = [call.loss(first_answer._contender(name, True)(call), *call.args) for name in names]
     np.testing.assert_allclose(values[1:], values[0], rtol=1e-5)
+
+
+def test_the_short_run_on_ordinary_data_counts_every_fit():
+    verdicts, _, singular, _, errors = ordinary.run([], quick=True).tables
+    assert sum(verdicts.rows[0][2:4]) == 4 and singular.rows == [[40, "right"]]
+    assert errors.rows[0][-1] < 1e-4
 
 
 def test_a_first_answer_that_is_wrong_does_not_count():

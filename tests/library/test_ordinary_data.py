@@ -204,6 +204,21 @@ def test_equal_bounds_add_zeros_to_the_covariance():
     assert found.errors[0] == 0 and "fixed" in repr(found)
 
 
+def test_the_recipe_for_soft_l1_has_scipys_answer_and_about_the_right_errors():
+    def softened(p, y):
+        r = p[0] + p[1] * T.copy() - y
+        return r * jnp.sqrt(2 / (1 + jnp.hypot(1, r / 80)))
+
+    rng, loss, axes = np.random.default_rng(0), oa.squares(softened), (None, 0)
+    rows = 500 + 90 * T + 80 * rng.standard_t(3, (1000, 40))
+    fits = oa.minimize_batch(loss, np.array([400.0, 80]), (rows,), in_axes=axes)
+    plain = lambda p: p[0] + p[1] * T - rows[0]
+    expected = scipy.optimize.least_squares(plain, [400, 80], loss="soft_l1", f_scale=80).x
+    assert_close(fits.params[0], expected, 0, 1e-3)
+    errors = oa.uncertainty(loss, fits, (rows,), in_axes=axes).errors
+    assert_close(np.median(errors, 0), np.std(fits.params, 0), 0, 0.2)
+
+
 SAMPLE = 5 + 0.02 * NOISE
 MEAN = oa.squares(lambda m: m - SAMPLE)
 WRAPPERS = {
