@@ -96,7 +96,7 @@ def _measured(
         solve = solve.after(looked)
 
     restart = _for_other_units(stepper, solve, local, curvature, thorough)
-    usable = wanted & ~restart.due & (curvature.definite | thorough)
+    usable = wanted & ~restart.due & (curvature.definite | thorough) & curvature.is_whole
     to_check, steps, verdict = usable, None, None
     if plan.order is Order.FACE:
         allowed = jnp.where(usable, _spare(problem, solve) - 1, 0)

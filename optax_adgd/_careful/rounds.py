@@ -20,7 +20,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import RUNNING, Cause, Status
-from optax_adgd._second_order.check import no_record
+from optax_adgd._second_order.check import as_blame, no_record
 from optax_adgd._solving import history
 from optax_adgd._solving.culprits import Culprits, culprits_in
 from optax_adgd._solving.history import History
@@ -35,7 +35,7 @@ def start(problem: Problem) -> Solve:
     first = Solve(round, carry, carry.accepted.value + jnp.inf, None, None, cause, products)
     if problem.limits.checked:
         origin = round.initial_scaling.origin
-        first = first._replace(record=no_record(origin), blame=trees.absolute(origin))
+        first = first._replace(record=no_record(origin), blame=as_blame(trees.absolute(origin)))
     # Where each device of a shard_map has a problem of its own, the carry must say so.
     axes = varying_axes(first.carry.accepted.value)
     vary = lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
@@ -110,8 +110,7 @@ def _blame(problem: Problem, solve: Solve, params: Tree) -> Tree:
     def leaf(x: jax.Array, non_finite: jax.Array, by_check: Any = 0) -> jax.Array:
         ran_off = ~(jnp.abs(x) < 1 / eps)
         diverged = jnp.where(carry.evaluations == 1, non_finite | ~jnp.isfinite(x), ran_off)
-        blame = jnp.where(carry.status == Status.DIVERGED.value, diverged, by_check)
-        return blame.astype(jnp.bfloat16)  # of which only the order of magnitude is read
+        return as_blame(jnp.where(carry.status == Status.DIVERGED.value, diverged, by_check))
 
     parts = [solve.round.scaling.position(params), loop.stepper_of(problem).non_finite(carry.state)]
     return jax.tree.map(leaf, *parts, *([] if solve.record is None else [solve.blame]))

@@ -36,7 +36,8 @@ def written_sides(lower: Any, upper: Any) -> tuple[Any, Any]:
                 f"`{name}` holds {odd[0]!r}, which is no bound. Write `box(lower, upper)`, each a "
                 "real number, a list, an array or a tree of those, with None for no bound."
             )
-    if not has_upper and any(map(_is_interval, jax.tree.leaves(lower, is_leaf=_is_interval))):
+    nodes = jax.tree.leaves(lower, is_leaf=lambda node: type(node) is list or _is_interval(node))
+    if not has_upper and any(map(_is_interval, nodes)):
         advice.warn(
             "`box` takes this pair for two lower bounds. If it is `(lower, upper)`, as in SciPy's "
             "`curve_fit`, write `box(*pair)`. If they are lower bounds, add `upper=None`."

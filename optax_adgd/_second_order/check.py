@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import trees
-from optax_adgd._numerics.reductions import largest_of_each, products, sums
+from optax_adgd._numerics.reductions import largest, largest_of_each, products, sums
 from optax_adgd._numerics.scalars import first_match, representable, together
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.status import RUNNING, Cause, Status
-from optax_adgd._problem.units import FAR
-from optax_adgd._second_order import line
+from optax_adgd._second_order import coarse, line
 from optax_adgd._second_order.accuracy import (
     NEAR,
     Newton,
     Order,
-    first_order_tolerance,
     has_fallen,
 )
 from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displacement
@@ -52,6 +50,11 @@ def no_record(position: Tree) -> Record:
     return Record(position, trees.zeros(position), *least, jnp.int32(0), no, no, no, no)
 
 
+def as_blame(shares: Tree) -> Tree:
+    """Only their order of magnitude is read."""
+    return jax.tree.map(lambda share: share.astype(jnp.bfloat16), shares)
+
+
 class Verdict(NamedTuple):
     status: jax.Array  # ``RUNNING`` if the solve is to go on
     newton: Newton
@@ -76,7 +79,6 @@ class _Findings(NamedTuple):
     flat: jax.Array  # a direction has next to no curvature, or had at about this value
     unresponsive: jax.Array  # the loss responds to no parameter, and no bound holds one
     moves_alone: jax.Array  # a parameter has a gain of its own left, whatever the others' rounding
-    ran_far: jax.Array  # one has outgrown its start
 
 
 def check(
@@ -90,6 +92,13 @@ def check(
     """Makes at most ``allowed`` evaluations."""
     rounding = curvature.rounding
     findings, newton, flat = _examine(local, curvature, record, order)
+
+    # The rounding of a parameter may explain a failure, or make a success void.
+    explains = (findings.moves_alone | ~findings.flat) & (newton.gain <= rounding.slack)
+    voids = findings.flat & coarse.has_run_far(local, curvature)
+    explains, voids = explains & coarse.shows(curvature), voids & coarse.shows(curvature)
+    by_rounding = as_blame(coarse.shares(local, curvature))
+    blame = trees.where(explains | voids, by_rounding, as_blame(local.relative(curvature.step)))
 
     # On an exponential tail towards 0, Newton's step always promises half of what is left.
     is_negligible = rounding.value < local.eps**2 * jnp.abs(first_value)
@@ -155,37 +164,21 @@ def check(
         gained_nothing=gains_nothing,
         was_small=rounding.is_small(newton, order),
     )
-    blame = local.relative(trees.where(found.lower | found.tail, direction, curvature.step))
-    is_coarse = _is_coarse(curvature, findings, newton, status)
-    share = lambda k, magnitude, size: k * (magnitude / size) ** 2
-    costs = jax.tree.map(share, curvature.diagonal, local.magnitudes, local.sizes)
+    has_failed = (stalls >= _MOST_STALLS) & (status > Status.CONVERGED.value)
+    is_coarse = (explains & has_failed) | (voids & (status > RUNNING))
+    by_search = as_blame(local.relative(direction))
+    blame = trees.where((found.lower | found.tail) & ~is_coarse, by_search, blame)
     return Verdict(
         status=jnp.where(is_coarse, Status.PRECISION_LIMIT.value, status),
         newton=newton,
         near=findings.near & ~(unfinished | found.lower | found.tail | record.met_tail),
         lower=found.lower,
         escape=trees.combine((found.multiple, direction)),
-        blame=trees.where(is_coarse, trees.combine((1 / rounding.energy, costs)), blame),
+        blame=blame,
         cause=jnp.where(is_coarse, Cause.COARSE.value, jnp.int32(Cause.NONE.value)),
         record=record,
         evaluations=found.evaluations,
     )
-
-
-def _is_coarse(
-    curvature: Curvature, findings: _Findings, newton: Newton, status: jax.Array
-) -> jax.Array:
-    """Whether the rounding of the parameters explains a failure, or makes a success void.
-
-    It is void if they have run far along a flat direction in which their terms cancel. Then only
-    their rounding may have ended the descent.
-    """
-    rounding = curvature.rounding
-    shows = rounding.of_params > rounding.slight + 2 * rounding.floor
-    explains = (status == Status.PRECISION_LIMIT.value) | findings.moves_alone
-    explains &= (status > Status.CONVERGED.value) & (newton.gain <= rounding.slack)
-    voids = (status > RUNNING) & findings.flat & findings.ran_far & curvature.cancels
-    return shows & (explains | voids)
 
 
 def _examine(
@@ -196,29 +189,14 @@ def _examine(
     travel = trees.subtract(here.params, record.position)
     held = trees.subtract(local.sizes, local.project(local.sizes))
     response = lambda g, size, hold: jnp.where(hold == 0, jnp.abs(g) * size, jnp.inf)
-
-    # Rounding in the loss's own arithmetic may leave any parameter a little to gain.
-    unseen = jnp.minimum(rounding.of_params, first_order_tolerance(local.eps) * rounding.value)
-
-    def own_move(g: jax.Array, size: jax.Array, k: jax.Array) -> jax.Array:
-        """Of Newton's step in one parameter alone, if that gains anything."""
-        slope = jnp.abs(g) * size
-        return jnp.where(
-            slope / k * slope / 2 > (rounding.slight + unseen).astype(k.dtype), slope / k, 0
-        )
-
     steps = curvature.flat, record.flat, curvature.negative, travel
-    move, flat_move, flat_before, negative_move, travelled, *largest = largest_of_each(
+    move, flat_move, flat_before, negative_move, travelled, steepest = largest_of_each(
         jax.tree.map(jnp.maximum, local.relative(curvature.step), curvature.overlooked),
         *map(local.relative, steps),
         jax.tree.map(response, here.grads, local.sizes, held),
-        curvature.diagonal,
-        jax.tree.map(own_move, here.grads, local.sizes, curvature.diagonal),
-        trees.divide_each(local.sizes, trees.sizes(local.origin)),
     )
-    steepest, most_curved, alone, growth = largest
     newton = Newton(move, curvature.gain)
-    moves_alone = alone > first_order_tolerance(local.eps)
+    moves_alone = coarse.moves_alone(local, curvature)
     adequate = rounding.is_adequate(newton, order) & ~moves_alone
     fell = has_fallen(here.value, record.value, local.eps)
     nearer = newton.within(Newton(record.newton.move / 2, record.newton.gain / 4))
@@ -234,7 +212,7 @@ def _examine(
     is_flat = flat_move > VISIBLE
     was_flat = (flat_before > VISIBLE) & (record.value - here.value < SLIGHT * rounding.value)
     negative_shows = rounding.noise * negative_move**2 < _ESCAPE**2 / 2
-    responds = steepest + most_curved
+    responds = steepest + largest(curvature.diagonal)
     negative = ~curvature.definite & ~record.tried_negative & negative_shows
     findings = _Findings(
         small=rounding.is_small(newton, order) & ~takes_all,
@@ -246,7 +224,6 @@ def _examine(
         flat=is_flat | was_flat,
         unresponsive=(responds <= local.eps**_NO_RESPONSE * rounding.value) & ~negative,
         moves_alone=moves_alone,
-        ran_far=growth > FAR,
     )
     findings, newton, is_flat, was_flat = together(
         (findings, newton, is_flat, was_flat), move.dtype

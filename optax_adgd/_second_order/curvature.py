@@ -35,6 +35,7 @@ class Curvature(NamedTuple):
     products: jax.Array  # with the Hessian, that it took
     factor: jax.Array | None = None  # Z, of a dense model Z Zᵀ of the inverse Hessian
     heading: jax.Array | None = None  # u, with Z u the step
+    is_whole: Any = True  # or else the measurement ran out of evaluations
 
     @property
     def cancels(self) -> jax.Array:

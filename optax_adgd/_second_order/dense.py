@@ -40,7 +40,7 @@ class _Factor(NamedTuple):
     again: jax.Array
 
 
-def _refine(old: _Factor, local: Local, thorough: jax.Array, most_passes: Any) -> _Factor:
+def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     """One pass: measures ``B = Zᵀ (H + κ diag(H)) Z``, and replaces ``Z`` by ``Z B^(-1/2)``."""
     directions, sizes, value = old.rows[:, :-1], local.sizes, jnp.abs(local.here.value)
     first, held = old.passes == 0, local.held
@@ -68,7 +68,7 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array, most_passes: Any) -
     rows = lengths * jnp.concatenate([directions, slopes[:, None]], 1)
     reduced = product(lengths * images, rows[:, :-1].T)  # with a unit diagonal
     inverse_root, definite, resolved = _inverse_root(reduced, local.eps, thorough)
-    again = ~resolved & (definite | thorough) & (old.passes + 1 < most_passes)
+    again = ~resolved & (definite | thorough) & (old.passes + 1 < MOST_PASSES)
     rows = product(inverse_root, rows)
     sums = energy, jnp.where(first, radial, old.radial), flatness
     counts = old.passes + 1, old.products + products
@@ -103,8 +103,8 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array, most_passes: A
     axes = sizes[:, None] * jnp.eye(len(sizes), len(sizes) + 1, dtype=sizes.dtype)
     none = jnp.zeros_like(wanted, jnp.int32)
     first = _Factor(axes, sizes, sizes, zero, zero, zero, wanted, none, none, wanted)
-    refine = lambda factor: _refine(factor, local, thorough & factor.again, most_passes)
-    found = while_loop(lambda factor: factor.again, refine, first)
+    refine = lambda factor: _refine(factor, local, thorough & factor.again)
+    found = while_loop(lambda factor: factor.again & (factor.passes < most_passes), refine, first)
     rounding = Rounding(local.eps, jnp.abs(local.here.value), found.energy)
     directions, slopes = found.rows[:, :-1], found.rows[:, -1]
 
@@ -142,4 +142,5 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array, most_passes: A
         products=found.products,
         factor=factor,
         heading=heading,
+        is_whole=~found.again,
     )
