@@ -122,8 +122,9 @@ def _for_other_units(
     """Due if the Hessian shows that the start's units are far too large or too small."""
     round, rounding, here = solve.round, curvature.rounding, local.here
     # From a huge start, the same numbers in the caller's units lose less to rounding.
-    shrinks = thorough & round.has_huge_units & curvature.cancels & stepper.plan.may_restart
-    shrinks &= rounding.of_params > rounding.eps * rounding.value
+    shrinks = round.has_huge_units & curvature.cancels & stepper.plan.may_restart
+    if not stepper.plan.order.is_first:  # which would take too long to come to rest out there
+        shrinks &= thorough & (rounding.of_params > rounding.eps * rounding.value)
     shrunk = trees.divide_each(here.params, round.initial_scaling.units)
     due = shrinks | round.scaling.is_too_fine(curvature.wants_far_move, here.grads, here.value)
     return _Restart(due, trees.where(shrinks, shrunk, here.params), due)

@@ -16,6 +16,7 @@ from optax_adgd._second_order.accuracy import (
     Newton,
     Order,
     has_fallen,
+    relative_tolerance,
 )
 from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displacement
 from optax_adgd._second_order.local import Local
@@ -135,6 +136,7 @@ def check(
     gains_nothing = newton.gain <= jnp.minimum(rounding.noise, rounding.slight)
     gains_nothing |= record.gained_nothing & (record.value - local.here.value <= rounding.slight)
     in_valley = gains_nothing & findings.flat & found.met_a_wall & ~record.met_tail
+    is_over = findings.stuck | (crawls & (newton.move <= relative_tolerance(local.eps)))
     status = first_match(
         (found.lower & (not order.is_first), RUNNING),
         (found.lower & findings.negative, Status.SADDLE.value),
@@ -145,7 +147,7 @@ def check(
             Status.PLATEAU.value,
         ),
         (
-            (findings.small | (crawls & findings.adequate)) & ~(found.lower | found.tail),
+            (findings.small | (is_over & findings.adequate)) & ~(found.lower | found.tail),
             Status.CONVERGED.value,
         ),
         ((stalls >= _MOST_STALLS) & in_valley, Status.CONVERGED.value),

@@ -7,7 +7,7 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.units import FAR
 from optax_adgd._second_order.accuracy import first_order_tolerance
-from optax_adgd._second_order.curvature import Curvature
+from optax_adgd._second_order.curvature import SLIGHT, Curvature
 from optax_adgd._second_order.local import Local
 
 
@@ -35,12 +35,13 @@ def shows(curvature: Curvature) -> jax.Array:
 
 
 def has_run_far(local: Local, curvature: Curvature) -> jax.Array:
-    """Whether parameters whose terms cancel have outgrown their start.
+    """Whether parameters whose terms cancel have grown until their rounding is much of the loss.
 
     Along a flat direction, only their rounding may then have ended the descent.
     """
     grown = jax.tree.map(lambda x, x0: x > FAR * x0, local.sizes, trees.sizes(local.origin))
-    return curvature.cancels & _any(grown)
+    rounding = curvature.rounding
+    return curvature.cancels & _any(grown) & (rounding.of_params > SLIGHT * rounding.value)
 
 
 def shares(local: Local, curvature: Curvature) -> Tree:
