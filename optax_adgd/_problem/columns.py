@@ -33,7 +33,7 @@ def as_tree(matrix: Array, like: Tree, dtype: Any = None) -> Tree:
         part = matrix[begin:end]
         if is_complex:
             real, imaginary = (half.astype(leaf.dtype) for half in xp.split(part, 2))
-            part = real if dtype is not None else real + 1j * imaginary
+            part = real + 1j * imaginary if dtype is None else part[: leaf.size]
         parts.append(part.T.reshape(matrix.shape[-1], *leaf.shape).astype(dtype or leaf.dtype))
     return jax.tree.unflatten(treedef, parts)
 

@@ -126,7 +126,9 @@ def check(
 
     # A slope at the foot that is within the gradient's rounding shows nothing.
     is_rounding = (found.slope > 0) & (found.slope < rounding.of_slope)
-    found = found._replace(tail=found.tail & ~is_rounding)
+    # Terms that have grown along a tail until they cancel hide the rest of it in their rounding.
+    is_hidden = searches & record.met_tail & findings.flat & curvature.cancels & ~found.lower
+    found = found._replace(tail=(found.tail & ~is_rounding) | is_hidden)
 
     # One check follows one line, so with negative curvature a flat direction must wait.
     unfinished = searches & ((found.evaluations >= allowed) | (findings.negative & findings.flat))
@@ -135,7 +137,7 @@ def check(
     # Next to a curved valley of minima, Newton's step along it is long, and gains nothing.
     gains_nothing = newton.gain <= jnp.minimum(rounding.noise, rounding.slight)
     gains_nothing |= record.gained_nothing & (record.value - local.here.value <= rounding.slight)
-    in_valley = gains_nothing & findings.flat & found.met_a_wall & ~record.met_tail
+    in_valley = gains_nothing & findings.flat & found.met_a_wall & ~(record.met_tail | found.lower)
     is_over = findings.stuck | (crawls & (newton.move <= relative_tolerance(local.eps)))
     status = first_match(
         (found.lower & (not order.is_first), RUNNING),

@@ -38,6 +38,9 @@ def _double(x64):
     """In float64, agreement to 1e-6 shows a norm that is wrong by any real amount."""
 
 
+AS_A_LIKELIHOOD = pytest.mark.filterwarnings("ignore:`uncertainty` takes this loss")
+
+
 def mesh_of(kind):
     return jax.make_mesh((8,), ("d",), axis_types=(kind,))
 
@@ -206,6 +209,7 @@ def test_a_sharded_sparse_matrix(kind):
 
 
 @pytest.mark.parametrize("is_fit", [False, True])
+@AS_A_LIKELIHOOD
 def test_sharded_data_with_no_mesh_set(is_fit):
     features, targets = regression_data(rows=64)
     data = jax.device_put((features, targets), NamedSharding(mesh_of(AxisType.Auto), P("d")))
@@ -215,6 +219,7 @@ def test_sharded_data_with_no_mesh_set(is_fit):
     assert_close(sol.params, np.linalg.lstsq(features, targets)[0], 1e-7)
 
 
+@AS_A_LIKELIHOOD
 def test_a_solution_lies_on_the_device_of_its_data():
     data = jax.device_put(regression_data(), jax.devices()[3])
     sol = oa.minimize(least_squares, np.zeros(8), data)
@@ -274,6 +279,7 @@ def test_a_dense_model_of_a_tree_under_a_mesh():
     assert_close(sol.params, {"w": 0.3, "b": 1.0}, 1e-7)
 
 
+@AS_A_LIKELIHOOD
 def test_fits_and_their_errors_on_many_devices():
     features, targets = regression_data(rows=64, columns=3)
     answer, covariance = np.linalg.lstsq(features, targets)[0], np.linalg.inv(features.T @ features)

@@ -72,7 +72,7 @@ SOLVES = {
     ),
     "fit": solving(SQUARES),
     "errors of a fit": errors_of(SQUARES),
-    "errors of a likelihood": errors_of(least_squares),
+    "errors of a likelihood": errors_of(lambda w, a, b: jnp.sum((a @ w - b) ** 2) / 2),
     "derivative": differentiated(solving(atol=1e-4)),
     "derivative of a custom rule": differentiated(
         solving(lambda w, a, b: jnp.sum((predictions(a, w) - b) ** 2), atol=1e-4)

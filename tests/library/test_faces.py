@@ -87,11 +87,12 @@ def test_l1_logistic_regression_on_a_scipy_matrix(x64):
     rng = np.random.default_rng(0)
     features = scipy.sparse.random_array((4000, 90), density=0.2, rng=0).tocsr()
     labels = np.sign(features[:, :15] @ rng.normal(size=15) + rng.logistic(size=4000) / 2)
-    sol = oa.minimize(logistic, np.zeros(90), (features, labels, 0.0), prox=oa.prox.l1(2e-3))
+    solve = lambda x0: oa.minimize(logistic, x0, (features, labels, 0.0), prox=oa.prox.l1(2e-3))
+    sol, quick = jax.jit(solve)(np.zeros(90)), solve(np.zeros(90))
     options = {"solver": "liblinear", "fit_intercept": False, "tol": 1e-8, "random_state": 0}
     expected = LogisticRegression(C=1 / 8, l1_ratio=1, **options).fit(features, labels).coef_[0]
-    assert sol.success and sol.hessian_products < 90
-    assert_close(sol.params, expected, 1e-6)
+    assert sol.success and quick.success and sol.hessian_products < 90
+    assert_close((sol.params, quick.params), (expected, expected), 1e-6)
 
 
 @pytest.mark.parametrize("shape", [(12, 3), (20, 40)])
