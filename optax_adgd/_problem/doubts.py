@@ -35,7 +35,9 @@ def _losses(
     for name, leaf in _named("x0", start):
         if not conversions.wraps(leaf):  # which becomes a float anyway
             yield name, conversions.loss_in(leaf, has_differences=False)
-    named = [*_named("args", args), *slips.closed_over(objective.fun, constants)]
+    inner = traces.inner_constants(jaxpr)
+    closed_over = slips.closed_over(objective.fun, [*constants, *inner.values()])
+    named = [*_named("args", args), *closed_over]
     for name, leaf in named:
         yield name, conversions.loss_in(leaf)
 
@@ -46,7 +48,7 @@ def _losses(
         variable: (name, given)
         for name, given in named
         if is_integer(given)
-        for variable, array in zip(jaxpr.invars, inputs, strict=True)
+        for variable, array in [*zip(jaxpr.invars, inputs, strict=True), *inner.items()]
         if array is given or (is_integer(array) and slips.became(given, array))
     }
     yield from slips.in_integers(jaxpr, integers)

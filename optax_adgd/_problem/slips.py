@@ -33,11 +33,13 @@ def in_integers(jaxpr: Any, known: dict[Any, tuple[str, np.ndarray]]) -> Iterato
     """The names of the ``known`` inputs whose arithmetic wraps or rounds, and what happens."""
     for equation in jaxpr.eqns if known else ():
         inputs = [None if isinstance(x, Literal) else known.get(x) for x in equation.invars]
-        if not any(inputs):
-            continue
-        if call := traces.called(equation, equation.outvars[0]):
+        if equation.outvars and (call := traces.called(equation, equation.outvars[0])):
             pairs = zip(call[0].invars, inputs, strict=True)
-            yield from in_integers(call[0], {inner: found for inner, found in pairs if found})
+            yield from in_integers(
+                call[0], known | {inner: found for inner, found in pairs if found}
+            )
+        if not (any(inputs) and equation.outvars):
+            continue
         pairs = zip(equation.invars, inputs, strict=True)
         operands: list[Any] = [found[1] if found else getattr(x, "val", None) for x, found in pairs]
         operation, result = _EXACTLY.get(equation.primitive.name), equation.outvars[0]

@@ -66,7 +66,7 @@ def _careful(
         places = [devices] if devices else []
         return programs.run(solver.solve, problem, *settings, *places, announce=problem.progress)
     put = lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
-    loop = [solver.first_state, solver.advance, jax.tree.map(put, problem), *settings]
+    loop: list[Any] = [solver.first_state, solver.advance, jax.tree.map(put, problem), *settings]
     with contextlib.ExitStack() as stack:
         in_slices = slices.on_demand(stack, problem.progress, *loop)
         return threads.map_chunks(lambda _, stopped: in_slices(stopped), [None])

@@ -23,6 +23,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def inner_constants(jaxpr: Any) -> dict[Any, Any]:
+    """The arrays that the functions which it calls close over, by their variables."""
+    calls = (called(e, e.outvars[0]) for e in equations(jaxpr) if e.outvars)
+    return {v: c for call in calls if call for v, c in zip(call[0].constvars, call[1], strict=True)}
+
+
 def makes_keys(jaxpr: Any) -> bool:
     dtypes = (getattr(out.aval, "dtype", bool) for e in equations(jaxpr) for out in e.outvars)
     return any(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)

@@ -282,6 +282,7 @@ LOSSY = {
         np.uint16(COUNTS),
     ),
     "`DATES` has entries so close": (oa.squares(lambda p: p[0] + p[1] * DATES),),
+    "`COUNTS` wraps around": (jax.jit(lambda p: jnp.sum(p[0] * jnp.asarray(COUNTS) ** 7)),),
     "a row of 40 met a column": (LINE, T, T[:, None]),
     "shape 40 x 40": (jax.jit(oa.squares(lambda p, x, y: (p[0] * x - y) / 3)), T[:, None], T),
 }
