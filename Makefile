@@ -12,10 +12,10 @@ PYTEST := -m pytest -q -n 2 --dist loadfile
 NUMERICAL := $(addprefix tests/library/test_,float32.py workarounds.py)
 SLOW_NUMERICAL := tests/library/test_call_forms.py
 CORE := $(addprefix tests/library/test_,$(addsuffix .py,check units driver minimize quick checkpoints))
-SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces inputs models noise ordinary_data prox quick rounds sparse squares staging uncertainty units))
+SLOW := $(addprefix tests/library/test_,$(addsuffix .py,accelerators adapt_loops batch checkpoints contract derivatives devices driver faces fixed inputs models noise ordinary_data profile prox quick robust rounds sparse squares staging uncertainty units))
 SLOW += $(addprefix tests/experiments/test_,answers.py benchmarks.py fullbatch.py networks.py sturdy.py)
 # What another JAX could change: its traces, its compiler, its devices and what it stores.
-BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices many_leaves models ordinary_data quick sparse staging)) $(NUMERICAL) $(SLOW_NUMERICAL)
+BY_JAX := $(addprefix tests/library/test_,$(addsuffix .py,checkpoints contract devices fixed many_leaves models ordinary_data quick reports robust sparse staging)) $(NUMERICAL) $(SLOW_NUMERICAL)
 
 .PHONY: demo check test lint test-main test-slow test-second docs
 

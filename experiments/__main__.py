@@ -34,6 +34,7 @@ _OTHERS = {
     "bench-batch": "minimize_batch against the best batched form of each library",
     "bench-fits": "batches of fits through squares, against Optimistix and SciPy's curve_fit",
     "bench-fit-answers": "fits through squares beside the plain loss, and their standard errors",
+    "bench-recipes": "the lines and seconds of the manual's fits, against lmfit, iminuit and SciPy",
     "bench-size": "a solve's cost against parameters, leaves, problems and devices",
     "bench-workarounds": "what each workaround for XLA is worth",
     "bench-convex": "large regressions against scikit-learn and glum",
@@ -41,6 +42,7 @@ _OTHERS = {
 }
 _SOLVER_BENCHMARKS = {
     "bench-answers": "answers",
+    "bench-recipes": "recipes",
     "bench-solve": "single",
     "bench-batch": "batched",
     "bench-fits": "fit_speed",

@@ -1,6 +1,7 @@
 """Optimizers for JAX that need no learning rate and no line search."""
 
 from optax_adgd import prox
+from optax_adgd._inference.profile import profile
 from optax_adgd._inference.uncertainty import uncertainty
 from optax_adgd._methods.accel import adgd_accel
 from optax_adgd._methods.adapt import adapt
@@ -33,6 +34,7 @@ __all__ = [
     "diagnose",
     "minimize",
     "minimize_batch",
+    "profile",
     "prox",
     "scale_by_adgd",
     "sparse",

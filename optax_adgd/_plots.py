@@ -1,4 +1,4 @@
-"""The pictures of a solve, a batch and a sweep. Matplotlib is imported only to draw one."""
+"""The pictures behind each ``plot``. Matplotlib is imported only to draw one."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _MOST_LABELS = 12  # a longer legend would hide the plot
 _WIDE = 30  # the ratio of largest to least, above which an axis is logarithmic
 
 
-def panels(given: Any, count: int) -> np.ndarray:
+def panels(given: Any, count: int, in_a_row: int | None = None) -> np.ndarray:
     """So many axes: the caller's, or those of a new figure."""
     if given is not None:
         if np.size(given) != count:
@@ -21,12 +21,25 @@ def panels(given: Any, count: int) -> np.ndarray:
                 f"those of `plt.subplots(1, {count})`."
             )
         return np.ravel(given)
+    rows = math.ceil(count / (in_a_row or count))
+    columns = math.ceil(count / rows)
+    figure = _figure(columns * _PANEL[0], rows * _PANEL[1])
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+
+
+def stacked_panels(given: Any) -> np.ndarray:
+    """A tall one above a low one."""
+    if given is not None:
+        return panels(given, 2)
+    return _figure(1.5 * _PANEL[0], 1.5 * _PANEL[1]).subplots(2, sharex=True, height_ratios=(3, 1))
+
+
+def _figure(*size: float) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("`plot` needs Matplotlib: `pip install matplotlib`.") from error
-    size = count * _PANEL[0], _PANEL[1]
-    return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
+    return plt.figure(figsize=size, layout="constrained")
 
 
 def _scale(numbers: np.ndarray) -> str:
@@ -69,6 +82,43 @@ def batch(axes: Any, steps_by_status: Mapping[str, np.ndarray]) -> None:
     axes[1].bar_label(bars, padding=3)
     counts = (0.5, 5 * len(steps)) if is_large else (0, 1.15 * len(steps))
     axes[1].set(xlabel="problems", xlim=counts, ylim=(max(len(names), 3) - 0.5, -0.5))
+
+
+def fit(axes: Any, data: tuple[Any, ...], fitted: tuple[Any, ...], width: float) -> None:
+    """The data's x, y and any sigma; and a grid that includes x, with the curve and its error."""
+    (x, y, sigma), (grid, curve, error) = data, fitted
+    axes[0].errorbar(x, y, sigma, fmt=".", color="0.3", elinewidth=0.7, label="data", zorder=1)
+    (line,) = axes[0].plot(grid, curve, label="fit")
+    band = f"± {width:g} standard error" + "s" * (width != 1)
+    band = band if np.isfinite(error).any() else "no band: the errors are not finite"
+    ends = curve - width * error, curve + width * error
+    axes[0].fill_between(grid, *ends, color=line.get_color(), alpha=0.3, linewidth=0, label=band)
+    axes[0].legend()
+    residuals = (y - curve[np.searchsorted(grid, x)]) / (1 if sigma is None else sigma)
+    axes[1].plot(x, residuals, ".", color="0.3")
+    axes[1].axhline(0, color=line.get_color())
+    axes[1].set(ylabel="data − fit" if sigma is None else "(data − fit) / σ")
+
+
+def profile(
+    axes: Any, curves: np.ndarray, value: float, error: float, ends: list[float], quantile: float
+) -> None:
+    """Each side has some points of the parameter and the root of the rise, in standard errors."""
+    from scipy.interpolate import pchip_interpolate  # which JAX depends on
+
+    points = np.concatenate([curves.reshape(-1, 2), [(value, 0)]])
+    x, roots = points[np.isfinite(points).all(1)].T
+    x, firsts = np.unique(x, return_index=True)
+    grid, signed = np.union1d(x, np.linspace(x[0], x[-1], 200)), roots[firsts] * np.sign(x - value)
+    rise = pchip_interpolate(x, signed, grid) ** 2 if len(x) > 1 else signed
+    (line,) = axes.plot(grid, rise, label="profile")
+    if np.isfinite(error):
+        shifts = np.linspace(-quantile, quantile, 101)
+        axes.plot(value + error * shifts, shifts**2, "--", color="0.5", label="standard error")
+    axes.axhline(quantile**2, color="0.3", linewidth=0.7)
+    span = np.clip(ends, x.min(), x.max())
+    axes.axvspan(*span, color=line.get_color(), alpha=0.12, linewidth=0, label="interval")
+    axes.set(ylabel="Δχ²", ylim=(0, 1.5 * quantile**2))
 
 
 def bands(axes: Any, band: np.ndarray, grid: Mapping[str, np.ndarray], label: Any) -> None:

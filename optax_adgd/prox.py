@@ -68,7 +68,8 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
     """The constraint ``lower <= x <= upper``. ``box(0.0)`` is non-negativity.
 
     Each side is a number, a list, an array or a tree, with ``None`` where there is no bound.
-    A ``scipy.optimize.Bounds`` may stand for both.
+    A dict may leave keys out, at any depth, and those have no bound on that side.
+    A ``scipy.optimize.Bounds`` may stand for both sides.
 
     Example:
         >>> import jax.numpy as jnp, optax_adgd as oa
@@ -81,7 +82,9 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
     if any(np.isnan(bound).any() for bound in lows + highs):
         raise ValueError("A bound is NaN. Use None, -inf or inf for a side with no bound.")
     # Sides of different shapes are compared once the parameters and the batch are known.
-    if len(jax.tree.leaves((lower, upper))) == 2 == len(lows + highs):
+    paths = [[path for path, _ in jax.tree.leaves_with_path(side)] for side in (lower, upper)]
+    is_one_pair = len(paths[0]) == len(paths[1]) == len(lows) == len(highs) == 1
+    if is_one_pair and all(a == b for a, b in zip(paths[0][0], paths[1][0], strict=False)):
         comparable = np.shape(lows[0]) == np.shape(highs[0]) or 0 in map(np.ndim, lows + highs)
         if comparable and np.any(lows[0] > highs[0]):
             raise ValueError(EMPTY)

@@ -29,6 +29,12 @@ def x64():
         yield
 
 
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param):
+        yield
+
+
 @pytest.fixture
 def data_dir():
     if not (DATA / "mushrooms.bz2").exists():

@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_export_and_its_docstring_names_every_argument():
     listed = re.findall(
-        r"auto(?:function|class|module):: (?:optax_adgd\.)?(\w+)",
+        r"auto(?:function|class|module):: (?:optax_adgd\.)?([a-zA-Z]\w*)(?![\w.])",
         (ROOT / "docs/api.md").read_text(),
     )
     assert sorted(listed) == sorted(oa.__all__)

@@ -27,8 +27,15 @@ from optax_adgd._careful import leftovers
 _DRAWS = 50
 
 
-def _skip(problem: Any, queue: Any, attempts: Any) -> oa.Solution:
-    return attempts.solution
+def _skip(*_: Any) -> Callable[..., oa.Solution]:
+    """In place of the careful stage."""
+    return lambda queue, attempts, stopped: attempts.solution
+
+
+def share(solutions: Callable[[], Iterator[oa.Solution]], is_double: bool) -> str:
+    with jax.enable_x64(is_double), mock.patch.object(leftovers, "on_the_host", _skip):
+        confirmed = np.concatenate([np.ravel(sol.success) for sol in solutions()])
+    return f"{confirmed.sum():,} of {len(confirmed):,}"
 
 
 def _batch(loss: Any, drawn: list[Any], prox: Any = None) -> oa.Solution:
@@ -101,11 +108,6 @@ def table(directory: Path | None) -> Table:
         "nonconvex": _nonconvex,
         "no minimum": _no_minimum,
     }
-
-    def share(solutions: Callable[[], Iterator[oa.Solution]], is_double: bool) -> str:
-        with jax.enable_x64(is_double), mock.patch.object(leftovers, "solve", _skip):
-            confirmed = np.concatenate([np.ravel(sol.success) for sol in solutions()])
-        return f"{confirmed.sum():,} of {len(confirmed):,}"
 
     rows = [[name, share(group, False), share(group, True)] for name, group in tqdm(groups.items())]
     return Table("Confirmed by the quick stage", ["problems", "float32", "float64"], rows)

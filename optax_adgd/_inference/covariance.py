@@ -15,6 +15,7 @@ from optax_adgd._inference.estimates import Flaw
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace, times, transposed
 from optax_adgd._numerics.scalars import power_of_two, representable
+from optax_adgd._quick.derivatives import Influences
 from optax_adgd._second_order.accuracy import Rounding
 
 _TRUST = 0.01  # the relative error that an eigenvalue may have, or a variance for those left out
@@ -25,10 +26,11 @@ _GRAINY = 0.05  # of the residuals' norm; so much rounding in them moves the ans
 _SIGNIFICANT = 16  # times the variance: what a direction that is mere rounding seldom gains
 _CHANGED = 2.0  # times; an error that one more step changes so much came from rounding
 _BLOCK = 256  # rows; the rounding of a QR factorization grows with their number
+# A robust fit needs so many residuals within its scale, beyond those that its parameters can meet
+# exactly, or else this share of them all. Their number is all that tells the density at 0.
+_FEWEST_INLIERS, _INLIERS_SHARE = 10, 0.2
 
-# For the problems at an index, at a position and in some units: the residuals and ``Jᵀ``. The
-# problems lie along their first axis, as LAPACK needs them.
-Jacobian = Callable[[Array, Array, Array], tuple[Array, Array]]
+Jacobian = Callable[[Array, Array, Array], Influences]  # of an index, a position and its units
 # At a position and in some units: the Hessian's products with the rows of a matrix.
 Hessian = Callable[[Array, Array, Array], Array]
 
@@ -45,9 +47,12 @@ class Spectrum(NamedTuple):
 
 class Errors(NamedTuple):
     errors: Array  # infinite where the data do not determine a parameter
-    correlation: Array
+    root: Array  # R, where R Rᵀ is the correlation
     step: Array  # Newton's, to the minimum
     flaw: Array  # a ``Flaw``
+    scatter: Array  # the root of the loss's rise at one standard error
+    points: Array = None  # of a fit, and
+    freedom: Array = None  # its degrees of freedom
 
 
 class _Pass(NamedTuple):
@@ -71,12 +76,10 @@ def of_squares(
 
     def measure(old: _Pass) -> _Pass:
         linearized = jacobian(old.index, old.position, old.units)
-        new, unit_errors = _by_singular_values(*linearized, old, eps, absolute_sigma)
+        new, unit_errors = _by_singular_values(linearized, old, eps, absolute_sigma)
         # A column of J that depends on a vanishing parameter does not come out the same again.
         is_stable = abs(xp.log(unit_errors / old.unit_errors)) < math.log(_CHANGED)
-        again = old.found._replace(
-            errors=xp.where(is_stable, new.errors, xp.inf), correlation=new.correlation
-        )
+        again = old.found._replace(errors=xp.where(is_stable, new.errors, xp.inf), root=new.root)
         found = arrays.select(old.left == 1, again, new)
         is_short = (found.flaw == Flaw.NONE.value) | (found.flaw == Flaw.ROUGH.value)
         is_short &= (abs(new.step) > _ARRIVED * new.errors).any(0)
@@ -85,16 +88,17 @@ def of_squares(
         return old._replace(position=position, found=found, unit_errors=unit_errors, left=left)
 
     index = xp.arange(params.shape[-1], dtype=xp.int32)
-    blank = Errors(params, arrays.diagonal_matrix(params), params, index)
+    blank = Errors(params, arrays.diagonal_matrix(params), params, index, params[0], index, index)
     first = _Pass(index, params / units, units, solved, blank, params, xp.full_like(index, 2))
     found = arrays.while_loop(lambda last: last.left > 0, measure, first).found
     return found._replace(errors=units * found.errors, step=units * found.step)
 
 
 def _by_singular_values(
-    residuals: Array, columns: Array, at: _Pass, eps: float, absolute_sigma: bool
+    influences: Influences, at: _Pass, eps: float, absolute_sigma: bool
 ) -> tuple[Errors, Array]:
     """In the units of the position. Also the errors for residuals of a standard deviation of 1."""
+    residuals, columns, slopes = influences
     xp, size = namespace(columns), columns.shape[1]
     table = xp.concatenate([columns, residuals[:, None]], 1)
     lengths = arrays.norm(table, -1)
@@ -104,11 +108,12 @@ def _by_singular_values(
     singular, length, lengths = singular.T, lengths[:, -1], lengths[:, :-1].T
     floor, scales = size * (_SINGULAR_ULPS * eps) ** 2, 1 / xp.where(lengths > 0, lengths, 1)
     trusted = _TRUST * singular**2 > floor
-    unit_errors, correlation = _inverted(Spectrum(scales, singular**2, vectors, floor, trusted))
+    unit_errors, root = _inverted(Spectrum(scales, singular**2, vectors, floor, trusted))
 
     # A residual that is 0 whatever the parameters has been masked out, and is no observation.
-    count = (table != 0).any(1).sum(1).astype(length.dtype)
-    freedom = count - trusted.sum(0).astype(length.dtype)
+    is_observed = (table != 0).any(1)
+    points, rank = is_observed.sum(1, dtype=xp.int32), trusted.sum(0, dtype=xp.int32)
+    count, freedom = points.astype(length.dtype), (points - rank).astype(length.dtype)
     grain = eps * arrays.norm(lengths * at.position)  # the rounding of the residuals
     scatter = xp.maximum(length, _GRAINY * grain) / xp.sqrt(freedom)
     sigma = xp.ones_like(length) if absolute_sigma else xp.where(freedom > 0, scatter, xp.inf)
@@ -128,7 +133,27 @@ def _by_singular_values(
 
     step = -times(vectors, xp.where(trusted, shares / singular, 0)) * length * scales
     errors = xp.where(xp.isfinite(unit_errors) & ~is_unfitted, sigma * unit_errors, xp.inf)
-    return Errors(errors, correlation, step, flaw.astype(xp.int32)), unit_errors
+    found = Errors(errors, root, step, flaw.astype(xp.int32), sigma, points, points - rank)
+    return found if slopes is None else _of_m_estimator(found, slopes, is_observed), unit_errors
+
+
+def _of_m_estimator(found: Errors, slopes: Array, is_observed: Array) -> Errors:
+    """From the errors of a least-squares fit whose residuals are ψ (Huber, Robust Statistics, 7.6).
+
+    They are divided by the mean of ψ', and multiplied by ``K = 1 + p var(ψ') / (n mean(ψ')²)``.
+    """
+    xp = namespace(slopes)
+    count, freedom = found.points.astype(slopes.dtype), found.freedom.astype(slopes.dtype)
+    mean, square = (xp.where(is_observed, x, 0).sum(1) / count for x in (slopes, slopes**2))
+    inflation = (1 + (count - freedom) / count * (square / mean**2 - 1)) / mean
+    inliers = mean * count - (count - freedom)
+    is_narrow = inliers < xp.minimum(_FEWEST_INLIERS, _INLIERS_SHARE * freedom)
+    return found._replace(
+        errors=found.errors * inflation,
+        step=found.step / mean,
+        flaw=xp.where(is_narrow & (found.flaw != Flaw.AWAY.value), Flaw.SCALE.value, found.flaw),
+        scatter=found.scatter * inflation * xp.sqrt(mean),
+    )
 
 
 def _triangle(matrices: Array) -> Array:
@@ -174,7 +199,8 @@ def of_likelihood(
     is_minimum = _is_negligible(gain, 0.5, rounding, abs(value - solved) <= gain / 2)
     is_minimum &= xp.isfinite(scaled).all((0, 1)) & ~(trusted & (values < 0)).any(0)
     found = _inverted(Spectrum(units * scales, values, vectors, floor, trusted))
-    return Errors(*found, units * step, xp.where(is_minimum, Flaw.NONE.value, Flaw.AWAY.value))
+    flaw = xp.where(is_minimum, Flaw.NONE.value, Flaw.AWAY.value)
+    return Errors(*found, units * step, flaw, xp.full_like(value, 0.5**0.5))
 
 
 def no_finer_than_known(found: Errors, params: Array) -> Errors:
@@ -218,7 +244,7 @@ def _is_negligible(
 
 
 def _inverted(spectrum: Spectrum) -> tuple[Array, Array]:
-    """The errors and correlations. An error is infinite if the directions left out add to it."""
+    """The errors and ``root``. An error is infinite if the directions left out add to it."""
     xp = namespace(spectrum.values)
     weighted = spectrum.vectors / xp.sqrt(xp.maximum(abs(spectrum.values), spectrum.floor))
     root = xp.where(spectrum.trusted, weighted, 0)
@@ -226,4 +252,4 @@ def _inverted(spectrum: Spectrum) -> tuple[Array, Array]:
     determined = left_out < _TRUST * variances
     root = xp.where(determined[:, None], root / xp.sqrt(variances)[:, None], xp.nan)
     errors = xp.where(determined, spectrum.scales * xp.sqrt(variances), xp.inf)
-    return errors, arrays.product(root, transposed(root))
+    return errors, root

@@ -9,12 +9,13 @@ import numpy as np
 from optax_adgd._inference import covariance
 from optax_adgd._inference.covariance import Errors
 from optax_adgd._inference.estimates import Flaw, Uncertainty
+from optax_adgd._methods.box import FIXED
 from optax_adgd._numerics import arrays, trees
 from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._problem import columns, rows
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import Status
-from optax_adgd._quick.derivatives import Derivatives
+from optax_adgd._quick.derivatives import Derivatives, Influences
 from optax_adgd._quick.state import Box
 
 
@@ -30,7 +31,7 @@ def of(
     if constraints is not None:
         contacts = columns_of(constraints.on_bound)
         has_other_prox = columns_of(constraints.has_other_prox)[0] > 0
-    held, fixed = contacts > 0, contacts > 1
+    held, fixed = contacts > 0, contacts == FIXED
     if is_squares := problem.jacobian is not None:
         found = _by_jacobian(loss, params, solved, held, eps, absolute_sigma)
     else:
@@ -42,7 +43,9 @@ def of(
     has_errors = (flaw == Flaw.NONE.value) | (flaw == Flaw.ROUGH.value)
     errors = xp.where(has_errors & fixed, 0, xp.where(has_errors & ~held, found.errors, xp.nan))
     is_finite = xp.isfinite(errors)
-    correlation = xp.where(is_finite[:, None] & is_finite, found.correlation, xp.nan)
+    root = xp.where((is_finite & ~fixed)[:, None], found.root, 0)
+    correlation = arrays.product(root, arrays.transposed(root))
+    correlation = xp.where(is_finite[:, None] & is_finite, correlation, xp.nan)
     is_constant = has_errors & (fixed[:, None] | fixed)
     correlation = xp.where(is_constant, arrays.diagonal_matrix(xp.ones_like(params)), correlation)
     wide = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, trees.wide_dtype(leaf)), like)
@@ -54,15 +57,27 @@ def of(
         _params=columns.as_tree(params, like),
         _flaw=flaw.astype(xp.int32),
         _is_squares=is_squares,
+        points=found.points,
+        degrees_of_freedom=found.freedom,
+        reduced_chi_squared=_per_freedom(solved, found.freedom) if is_squares else None,
+        _root=xp.moveaxis(root, -1, 0),
+        _scatter=found.scatter,
+        _estimates_scatter=is_squares and not absolute_sigma,
+        _is_robust=problem.is_robust,
     )
+
+
+def _per_freedom(value: Array, freedom: Array) -> Array:
+    return namespace(value).where(freedom > 0, value / freedom.astype(value.dtype), np.nan)
 
 
 def _by_jacobian(
     loss: Derivatives, params: Array, solved: Array, held: Array, eps: float, absolute_sigma: bool
 ) -> Errors:
-    def jacobian(index: Array, position: Array, units: Array) -> tuple[Array, Array]:
-        residuals, columns = loss.linearized(index, position, units)
-        return residuals, namespace(params).where(held.T[index, :, None], 0, columns)
+    def jacobian(index: Array, position: Array, units: Array) -> Influences:
+        found = loss.linearized(index, position, units)
+        columns = namespace(params).where(held.T[index, :, None], 0, found.columns)
+        return found._replace(columns=columns)
 
     return covariance.of_squares(jacobian, params, solved, eps, absolute_sigma)
 

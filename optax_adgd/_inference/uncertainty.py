@@ -1,7 +1,6 @@
 """``uncertainty``: the standard errors of a solution."""
 
-import contextlib
-import threading
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,21 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._inference import errors
+from optax_adgd._inference import blocks, errors
 from optax_adgd._inference.estimates import CAUSES, ROUGH, Flaw, Uncertainty
 from optax_adgd._numerics import flat
-from optax_adgd._problem import rows, slips
+from optax_adgd._problem import models, rows, slips
 from optax_adgd._problem.inputs import Options, gather
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
 from optax_adgd._problem.residuals import mentions_squares
-from optax_adgd._quick import compiled, host
+from optax_adgd._quick import host
 from optax_adgd._solving.launch import staged
 from optax_adgd._solving.solution import Solution, is_readable
-from optax_adgd._staging import advice, chunks, closures, programs, threads
+from optax_adgd._staging import advice, closures, programs
 from optax_adgd._staging import devices as placement
-
-_AT_ONCE = 64  # problems of a batch, in a compiled program
 
 
 def uncertainty(
@@ -37,9 +34,10 @@ def uncertainty(
 ) -> Uncertainty:
     """The standard errors and the covariance of a solution's parameters.
 
-    For a loss from :func:`squares` they are those of SciPy's ``curve_fit``. Any other loss is
-    taken as a negative log-likelihood, summed over the data, and the covariance is the inverse
-    of its Hessian. With a mean in place of that sum, the errors are too large by √(rows).
+    For a loss from :func:`squares` they are those of SciPy's ``curve_fit``, or for a robust one
+    those of an M-estimator. Any other loss is taken as a negative log-likelihood, summed over the
+    data, and the covariance is the inverse of its Hessian. With a mean in place of that sum, the
+    errors are too large by √(rows).
 
     Args:
         fun: the loss that was minimised.
@@ -47,15 +45,8 @@ def uncertainty(
         args: the further arguments of ``fun``, as in the solve.
         in_axes: for a batch, the ``in_axes`` of :func:`minimize_batch`.
         absolute_sigma: for ``squares``, whether the residuals are already divided by their true
-            standard deviations. By default, their scale is estimated from their scatter.
-
-    Returns:
-        A pytree, which prints as a table. ``errors`` is a tree like the parameters.
-        ``covariance`` and ``correlation`` are matrices in the order of ``ravel_pytree``.
-        The error is infinite for a parameter that the data do not determine. It is NaN for one
-        on a bound, which the tree ``on_bound`` marks; the other errors are conditional on that.
-        It is 0 for one that equal bounds fix.
-        All are NaN if the solve failed, or if ``sol`` is not a minimum of ``fun`` with ``args``.
+            standard deviations. By default, and always in a robust fit, their scale is estimated
+            from their scatter.
 
     Example:
         >>> import jax.numpy as jnp, optax_adgd as oa
@@ -65,7 +56,7 @@ def uncertainty(
         >>> print(f"{sol.params:.2f} ± {oa.uncertainty(loss, sol, (y,)).errors:.2f}")
         11.00 ± 0.91
     """
-    axes = _axes(sol, in_axes)
+    axes = axes_of(sol, in_axes)
     options = Options(has_aux=sol.aux is not None)
     problem, objective = gather(fun, Start(sol.params), args, options, axes)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(problem.start.params))):
@@ -86,12 +77,12 @@ def uncertainty(
             reusable = staged(problem)
             problem = problem if closures.has_tracers(reusable) else reusable
         run = _on_the_host if host.suits(problem, outcome) else partial(programs.run, _compiled)
-        found = run(problem, outcome, bool(absolute_sigma))
+        found = run(problem, outcome, bool(absolute_sigma) and not problem.is_robust)
     if is_readable(found._flaw) and found._flaw.is_fully_addressable:
         is_rough = jax.device_get(found._flaw) == Flaw.ROUGH
         if is_rough.any():
             advice.warn(f"{is_rough.sum()} of {is_rough.size} problems: " * is_rough.ndim + ROUGH)
-    return found
+    return dataclasses.replace(found, _remainder=models.remainder_of(sol.params))
 
 
 def _warn_of_least_squares(problem: Problem, objective: Objective, absolute_sigma: bool) -> None:
@@ -110,7 +101,7 @@ def _warn_of_least_squares(problem: Problem, objective: Objective, absolute_sigm
         )
 
 
-def _axes(sol: Solution, in_axes: Any) -> rows.Axes:
+def axes_of(sol: Solution, in_axes: Any) -> rows.Axes:
     if not isinstance(sol, Solution):
         raise TypeError(
             f"`sol` must be the whole `Solution` from `minimize`, got a {type(sol).__name__}. To "
@@ -139,34 +130,17 @@ def _with_jacobian(problem: Problem, objective: Objective) -> Problem:
     params, arrays = rows.example((problem.start.params, problem.arrays))
     if (residuals := objective.residuals(params, arrays)) is None:
         return problem
-    return problem._replace(
-        jacobian=residuals.traced_by_columns(params, arrays) or residuals.by_rows
-    )
+    jacobian = residuals.traced_by_columns(params, arrays) or residuals.by_rows
+    return problem._replace(jacobian=jacobian, is_robust=bool(residuals.kind))
 
 
 def _compiled(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
     params, outcome = flat.gathered((problem.start.params, outcome))
-    inputs = problem._replace(start=Start(params)), outcome
-
-    def of_block(share: list[Any]) -> Uncertainty:
-        block, outcome = rows.with_queue(inputs, share)
-        with jax.numpy_rank_promotion("allow"):
-            return errors.of(jnp, block, compiled.derivatives_of(block), outcome, absolute_sigma)
-
-    if queue := rows.queue(inputs):
-        return chunks.map_blocks(of_block, queue, min(_AT_ONCE, problem.most_lanes), None)
-    return rows.only(of_block([]))
+    of_block = partial(errors.of, absolute_sigma=absolute_sigma)
+    found = blocks.in_a_program(of_block, problem._replace(start=Start(params)), outcome)
+    return found if rows.queue(problem) else rows.only(found)
 
 
 def _on_the_host(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
-    """With the programs of the solve, if that ran there too."""
-    lanes, problem = host.lanes_for(problem), host.with_data_in_place(problem)
-    with contextlib.ExitStack() as stack:
-        compiled_parts = host.programs_of(problem, lanes, stack)
-
-        def of_chunk(inputs: Any, stopped: threading.Event) -> Uncertainty:
-            loss = host.Derivatives(compiled_parts, rows.queue(inputs[0].arrays), stopped)
-            return errors.of(np, inputs[0], loss, inputs[1], absolute_sigma)
-
-        found = threads.map_chunks(of_chunk, host.chunks_of(problem, lanes, outcome))
+    found = blocks.on_the_host(partial(errors.of, absolute_sigma=absolute_sigma), problem, outcome)
     return placement.beside(problem, found if rows.queue(problem) else rows.only(found))

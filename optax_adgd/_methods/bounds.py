@@ -63,11 +63,12 @@ class Bounds(NamedTuple):
         return jax.tree.map(lambda one: one == 0, free)
 
     def free_at(self, params: Tree, grads: Tree) -> Callable[[Tree], Tree]:
-        """Zeroes a vector where the gradient presses a parameter against its bound."""
+        """Zeroes a vector where a parameter is fixed, or pressed against its bound."""
         if self.absent:
             return lambda vector: vector
 
         def leaf(v: jax.Array, x: jax.Array, g: jax.Array, low: jax.Array, high: jax.Array) -> Tree:
-            return jnp.where(((x <= low) & (g > 0)) | ((x >= high) & (g < 0)), 0, v)
+            is_pressed = ((x <= low) & (g > 0)) | ((x >= high) & (g < 0))
+            return jnp.where(is_pressed | (low == high), 0, v)
 
         return lambda vector: jax.tree.map(leaf, vector, params, grads, self.lower, self.upper)

@@ -13,6 +13,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import advice
 
 EMPTY = "The box is empty: `lower` exceeds `upper`. Swap or correct them."
+FIXED = np.int8(2)  # among ``contacts``
 
 
 def written_sides(lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -63,7 +64,12 @@ def _is_interval(node: Any) -> bool:
 
 def project(lower: Tree, upper: Tree, params: Tree, stepsize: Any) -> Tree:
     """NaN where the box is empty, so that no solve in it can succeed."""
-    leaf = lambda x, low, high: jnp.where(low > high, jnp.nan, jnp.clip(x, low, high))
+
+    def leaf(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        # Between equal bounds, `clip` would leave `x` a share of the derivative.
+        clipped = jnp.where((low == high) & (x == high), high, jnp.clip(x, low, high))
+        return jnp.where(low > high, jnp.nan, clipped)
+
     params = jax.tree.map(jnp.asarray, params)
     return jax.tree.map(leaf, params, *_sides((lower, upper), params))
 
@@ -93,10 +99,15 @@ def is_empty(prox: Any, params: Tree) -> bool:
     return any(np.any(low > high) for low, high in zip(lower, upper, strict=True))
 
 
+def fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    """Whether an array of this ``shape`` can be broadcast to the ``whole``."""
+    lengths = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(own in (1, full) for own, full in lengths)
+
+
 def _sides(given: tuple[Tree, ...], params: Tree, xp: Any = jnp) -> tuple[Tree, Tree]:
     def fitting(side: jax.Array, x: Any) -> jax.Array:
-        lengths = zip(side.shape[::-1], x.shape[::-1], strict=False)
-        if side.ndim > len(x.shape) or any(own not in (1, full) for own, full in lengths):
+        if not fits(side.shape, x.shape):
             raise ValueError(
                 f"A bound of shape {side.shape} does not fit a parameter of shape {x.shape}. For "
                 "SciPy's list of `(lower, upper)` pairs, pass `box(*zip(*pairs))`, and for one "
@@ -105,5 +116,5 @@ def _sides(given: tuple[Tree, ...], params: Tree, xp: Any = jnp) -> tuple[Tree, 
             )
         return side
 
-    low, high = (jax.tree.map(fitting, spread(side, params, xp), params) for side in given)
-    return low, high
+    low, high = spread(given[0], params, xp, -np.inf), spread(given[1], params, xp, np.inf)
+    return jax.tree.map(fitting, low, params), jax.tree.map(fitting, high, params)

@@ -1,7 +1,6 @@
 """Matching a strength or a bound, however it was written, to the parameters' tree."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -47,35 +46,69 @@ def _shape(node: Any) -> tuple[int, ...] | None:
     return None if first is None else (len(node), *first)
 
 
-def spread(numbers: Tree, params: Tree, xp: Any = jnp) -> Tree:
-    """``numbers`` as a full tree like ``params``, each leaf in its parameter's real dtype."""
+class _NoSuchParameterError(ValueError):
+    pass
+
+
+def spread(
+    numbers: Tree, params: Tree, xp: Any = jnp, absent: Any = None, name: str | None = None
+) -> Tree:
+    """``numbers`` as a full tree like ``params``, each leaf in its parameter's real dtype.
+
+    If there is a number for what is ``absent``, a dict may leave keys out.
+    """
     try:
-        return _spread(xp, numbers, params)
+        return _spread(xp, absent, numbers, params)
+    except _NoSuchParameterError:
+        raise
     except (ValueError, TypeError) as error:
+        rule = f"match the parameters' structure and shapes, {jax.tree.map(np.shape, params)}"
         raise ValueError(
-            "Strengths and bounds must be a number or match the parameters' structure and shapes, "
-            f"{jax.tree.map(np.shape, params)}: {error} For SciPy's list of `(lower, upper)` "
-            "pairs, pass `box(*zip(*pairs))`."
+            f"{name} must {rule}: {error}"
+            if name
+            else f"Strengths and bounds must be a number or {rule}: {error} For SciPy's list of "
+            "`(lower, upper)` pairs, pass `box(*zip(*pairs))`."
         ) from error
 
 
-def _spread(xp: Any, numbers: Tree, params: Tree) -> Tree:
+def _spread(xp: Any, absent: Any, numbers: Tree, params: Tree) -> Tree:
     if params is None:
         return None
+    if isinstance(numbers, dict) and not numbers and absent is not None:
+        numbers = absent
     if jax.tree_util.all_leaves([params]):
+        if isinstance(numbers, dict):
+            raise ValueError(f"an array has no names such as {list(numbers)}.")
         values = numbers.values if isinstance(numbers, Listed) else numbers
         return xp.asarray(values, _real_dtype(params))
     treedef: Any
-    parts, treedef = jax.tree.flatten(params, is_leaf=lambda node: node is not params)
-    if type(params) in (list, tuple) and _runs_along(numbers, parts):
-        numbers = type(params)(_items(numbers))
+    keyed, treedef = jax.tree.flatten_with_path(params, is_leaf=lambda node: node is not params)
+    parts = [part for _, part in keyed]
+    if isinstance(numbers, dict) and absent is not None:
+        own = _by_name(numbers, [_name(key) for (key,), _ in keyed], absent)
+    elif type(params) in (list, tuple) and _runs_along(numbers, parts):
+        own = treedef.flatten_up_to(type(params)(_items(numbers)))
     elif isinstance(numbers, Listed) and isinstance(params, tuple):  # a named tuple
-        numbers = treedef.unflatten(_items(numbers))
+        own = treedef.flatten_up_to(treedef.unflatten(_items(numbers)))
     elif isinstance(numbers, Listed) or jax.tree_util.all_leaves([numbers]):
-        return treedef.unflatten([_spread(xp, numbers, part) for part in parts])
-    return treedef.unflatten(
-        map(functools.partial(_spread, xp), treedef.flatten_up_to(numbers), parts)
-    )
+        own = [numbers] * len(parts)
+    else:
+        own = treedef.flatten_up_to(numbers)
+    return treedef.unflatten(_spread(xp, absent, *pair) for pair in zip(own, parts, strict=True))
+
+
+def _name(key: Any) -> Any:
+    """A dict's key, a field's name or a list's index."""
+    return next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
+
+
+def _by_name(numbers: dict[Any, Any], names: list[Any], absent: Any) -> list[Any]:
+    for key in numbers:
+        if key not in names:
+            raise _NoSuchParameterError(
+                f"There is no parameter {key!r}. The names at that place are {names}."
+            )
+    return [numbers.get(name, absent) for name in names]
 
 
 def _real_dtype(leaf: Any) -> Any:

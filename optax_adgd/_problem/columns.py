@@ -57,7 +57,12 @@ def sides(xp: Any, prox: Any, like: Tree) -> tuple[Tree, Tree]:
     places = jax.tree.map(numbered, prox, is_leaf=rows.is_rows)
     table = of_tree(xp, numbers, rows.count(prox), jax.dtypes.canonicalize_dtype(float)).T
     wide = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, table.dtype), like)
-    taken = lambda place, leaf: rows.Rows(table[:, place.astype(int)].astype(leaf.dtype))
+
+    def taken(place: np.ndarray, leaf: Any) -> rows.Rows:
+        is_absent = np.isinf(place)  # from a dict
+        given = table[:, np.where(is_absent, 0, place).astype(int)]
+        return rows.Rows(xp.where(is_absent, place, given).astype(leaf.dtype))
+
     lower, upper = box.sides(places, wide, np)
     return jax.tree.map(taken, lower, like), jax.tree.map(taken, upper, like)
 

@@ -13,11 +13,12 @@ from optax_adgd._methods.adprox import adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import bare, check_count, check_number
 from optax_adgd._methods.operators import Prox
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import flat, trees
 from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem import columns, conversions, models, rows
+from optax_adgd._problem import columns, conversions, fixing, models, rows
 from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.penalty import is_lasso
 from optax_adgd._problem.problem import CallersMethod, Limits, Problem, Start
 from optax_adgd._problem.rows import Axes
 from optax_adgd._staging import advice, closures, data, matrices, traces
@@ -37,6 +38,7 @@ class Options(NamedTuple):
     has_aux: bool = False
     history: int = 0
     progress: bool = False
+    fixed: Any = None
 
 
 def gather(
@@ -70,11 +72,11 @@ def _gathered(
     frame, leaves = models.dissect(start.params)
     leaves = rows.marked(frame.treedef.unflatten(leaves), axes.x0, "x0")
     resumed = rows.marked_tree(start[1:], axes.x0 if isinstance(axes.x0, int) else None, "x0")
-    fixed_and_args = frame.fixed(leaves), rows.marked_tree(args, axes.args, "args")
-    skeleton, arrays = rows.split(fixed_and_args)
+    method, prox, held = _with_fixed(options, frame.params(leaves), axes.prox)
+    rest = frame.fixed(leaves), rows.marked_tree(args, axes.args, "args"), held
+    skeleton, arrays = rows.split(rest)
     objective = Objective(fun, frame, skeleton, bool(options.has_aux), notes, (start.params, given))
 
-    method, prox = _method_and_prox(options.method, options.prox)
     if bare(method) is None or any(map(callable, jax.tree.leaves(method))):
         method = _foreign(method, objective)
     if not trees.size(rows.example(frame.params(leaves))):  # there is no curvature to check
@@ -82,7 +84,7 @@ def _gathered(
     problem = Problem(
         start=Start(frame.params(leaves), *resumed),
         arrays=arrays,
-        prox=rows.marked_prox(prox, axes.prox),
+        prox=prox,
         oracle=objective.value_and_grad,
         second=objective.second,
         prox_derivative=operators.derivative,
@@ -146,6 +148,28 @@ def _limits(options: Options) -> Limits:
         check_number(name, value, lambda number: number >= 0, "not negative")
         tolerances.append(value if isinstance(value, jax.Array) else float(value))
     return Limits(tolerances[0], tolerances[1], max_steps)
+
+
+def _with_fixed(options: Options, start: Tree, prox_axis: Any) -> tuple[Any, Any, Any]:
+    """The method, the prox with its ``Rows``, and the fixed parameters that this does not hold."""
+    method, prox = _method_and_prox(options.method, options.prox)
+    prox = rows.marked_prox(prox, prox_axis)
+    if options.fixed is None:
+        return method, prox, None
+    like = rows.shapes(start)
+    held = fixing.Held(fixing.mask_of(options.fixed, like, "fixed"), start)
+    is_free_default = options.method is None and prox is None
+    if box.is_box(prox) or (is_free_default and flat.size(like) == trees.size(like)):
+        if rows.queue((start, prox)):
+            rows.count((start, prox))  # which refuses unequal sizes
+        prox = fixing.with_equal_bounds(prox, held, like)
+        return _method_and_prox(None, prox)[0] if is_free_default else method, prox, None
+    if prox is not None and not is_lasso(prox):
+        raise ValueError(
+            "`fixed` works with no `prox`, or with `box`, `l1` or `elastic_net`. This one may tie "
+            "the parameters together. Pass those that are fixed in `args` instead."
+        )
+    return method, prox, held
 
 
 def _method_and_prox(method: Any, prox: Prox | None) -> tuple[Any, Prox | None]:

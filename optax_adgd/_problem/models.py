@@ -4,6 +4,7 @@ Equinox and Flax are looked up among the modules already imported, so neither is
 """
 
 import dataclasses
+import pickle
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -24,9 +25,9 @@ class Frame:
     """How to make the start's structure from its parameters and the leaves held fixed."""
 
     treedef: Any  # of the start, with each tied NNX variable in its first place only
-    is_free: list[bool]
+    is_free: tuple[bool, ...]
     places: Any  # the treedef with NNX variables as leaves, and
-    firsts: list[int]  # for each of those leaves, where it first occurs
+    firsts: tuple[int, ...]  # for each of those leaves, where it first occurs
 
     def params(self, leaves: list[Any]) -> Tree:
         """The start's structure, with ``None`` for what is fixed."""
@@ -41,6 +42,45 @@ class Frame:
         tree = self.treedef.unflatten([next(sources[free]) for free in self.is_free])
         nodes = self.places.flatten_up_to(tree)
         return self.places.unflatten([nodes[first] for first in self.firsts])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Remainder:
+    """All of a model but its parameters, as a pytree that ``jit`` can return."""
+
+    arrays: list[Any]  # with ``None`` in place of the others
+    others: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    frame: Frame = dataclasses.field(metadata={"static": True})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that cannot be pickled must not keep the numbers from being saved."""
+        return vars(self) | {"others": tuple(map(_picklable, self.others))}
+
+
+def remainder_of(model: Tree) -> Remainder | None:
+    """``None`` if it is nothing but parameters."""
+    frame, leaves = dissect(model)
+    if all(frame.is_free) and len(set(frame.firsts)) == len(frame.firsts):
+        return None
+    fixed = frame.fixed(leaves)
+    arrays = [leaf if hasattr(leaf, "shape") else None for leaf in fixed]
+    return Remainder(arrays, tuple(None if hasattr(x, "shape") else x for x in fixed), frame)
+
+
+def whole(params: Tree, remainder: Remainder | None) -> Tree:
+    if remainder is None:
+        return params
+    pairs = zip(remainder.arrays, remainder.others, strict=True)
+    return remainder.frame.join(params, [other if x is None else x for x, other in pairs])
+
+
+def _picklable(leaf: Any) -> Any:
+    try:
+        pickle.dumps(leaf)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return leaf
 
 
 def dissect(start: Tree) -> tuple[Frame, list[Any]]:
@@ -66,7 +106,7 @@ def dissect(start: Tree) -> tuple[Frame, list[Any]]:
     if not any(is_free):
         raise ValueError(f"`x0` holds no parameters to optimise: got {start!r}.")
     leaves = [_as_float(leaf) if free else leaf for leaf, free in zip(leaves, is_free, strict=True)]
-    return Frame(treedef, is_free, places, firsts), leaves
+    return Frame(treedef, tuple(is_free), places, tuple(firsts)), leaves
 
 
 def _is_a(node: Any, module: str, name: str) -> bool:

@@ -12,6 +12,8 @@ import optax
 from optax_adgd._numerics import flat
 from optax_adgd._numerics.transposes import folded
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows
+from optax_adgd._problem.fixing import Held
 from optax_adgd._problem.models import Frame
 from optax_adgd._problem.residuals import Residuals, mentions_squares, residuals_of
 from optax_adgd._staging import advice, matrices
@@ -45,11 +47,21 @@ class Objective:
 
     def start_with(self, params: Tree, arrays: list[Any], adapt: Callable[[Any], Any]) -> Tree:
         """The caller's ``x0`` with these parameters, and ``adapt`` of each fixed leaf."""
-        return self._frame.join(params, list(map(adapt, self._rest.fill(arrays)[0])))
+        fixed, _, held = self._rest.fill(arrays)
+        if held:
+            params = Held(
+                held.mask, jax.tree.map(adapt, held.start, is_leaf=rows.is_rows)
+            ).put_into(params)
+        return self._frame.join(params, list(map(adapt, fixed)))
+
+    def held(self, arrays: list[Any]) -> Held | None:
+        """The parameters for which it reads their start."""
+        return self._rest.fill(arrays)[2]
 
     def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
         """The value and the auxiliary output."""
-        fixed, args = self._rest.fill([jnp.asarray(array) for array in arrays])
+        fixed, args, held = self._rest.fill([jnp.asarray(array) for array in arrays])
+        params = held.put_into(params) if held else params
         with advice.on_error(self._notes):
             result = self.fun(self._frame.join(params, fixed), *matrices.unconverted(args))
         if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
@@ -112,11 +124,11 @@ class Objective:
             return None
         return residuals_of(*self.traced_value(params, arrays))
 
-    def residuals_and_aux(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any]:
-        """The values of those, which it must have."""
+    def residual_values(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any, Any]:
+        """The ``values`` of those, which it must have."""
         found = residuals_of(*self.traced_value(params, arrays))
         assert found is not None
-        return found.leaves_and_aux(params, arrays)
+        return found.values(params, arrays)
 
     def value_fn(self, arrays: list[Any]) -> Callable[[Tree], jax.Array]:
         """The value alone, which a line search may differentiate in reverse mode."""

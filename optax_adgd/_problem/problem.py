@@ -82,6 +82,7 @@ class Start(NamedTuple):
     restart: Any = None  # a solution's ``state``
     prev_value: jax.Array | None = None
     prev_status: jax.Array | None = None
+    origin: Tree = None  # whose magnitudes give the units, if not those of a restart or the start
 
 
 class Spent(NamedTuple):
@@ -126,6 +127,8 @@ class Problem(NamedTuple):
     cost: Any = None  # this and the next come ``with_trace``
     outputs: Any = None  # the shapes of the value and of the auxiliary output
     jacobian: Callable[..., Any] | None = None  # of the residuals, if Gauss-Newton's method suits
+    is_robust: bool = False  # of a fit that has that
+    is_on_a_profile: bool = False
     is_quick: bool = False  # whether it has a quick stage
     evaluations_a_product: int = 0  # with the Hessian; 2 if it must be by differences
     watches_range: bool = False  # whether a first value that is out of range asks for a scale
@@ -135,8 +138,7 @@ class Problem(NamedTuple):
     @property
     def like(self) -> Tree:
         """The shapes of one problem's parameters."""
-        shape = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-        return jax.tree.map(shape, rows.example(self.start.params))
+        return rows.shapes(self.start.params)
 
     def with_trace(self, objective: Objective) -> "Problem":
         traced = objective.traced(*rows.example((self.start.params, self.arrays)))[0]
@@ -146,12 +148,13 @@ class Problem(NamedTuple):
         """If the loss is from ``squares``, and forward mode gives that on one device."""
         params, arrays = rows.example((self.start.params, self.arrays))
         residuals = objective.residuals(params, arrays)
-        if not (traced := residuals and residuals.traced_by_columns(params, arrays)):
+        if residuals is None or not (traced := residuals.traced_by_columns(params, arrays)):
             return self
         written = max(bytes_written(traced.pure.jaxpr), 1)
         if written > _MOST_BYTES or flat.is_sharded((params, arrays, traced.captured)):
             return self
-        return self._replace(jacobian=traced, cost=dataclasses.replace(self.cost, written=written))
+        cost = dataclasses.replace(self.cost, written=written)
+        return self._replace(jacobian=traced, is_robust=bool(residuals.kind), cost=cost)
 
     @property
     def most_lanes(self) -> int:

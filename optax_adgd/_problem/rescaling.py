@@ -14,7 +14,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows, stationarity
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem
-from optax_adgd._problem.squares import sum_of_squares
+from optax_adgd._problem.squares import total
 from optax_adgd._staging import chunks, closures, data, programs
 
 # Shares of the range of exponents. They leave room for the loss to fall by a factor of ε², and
@@ -38,8 +38,11 @@ class Rescaled(Objective):
         return method(params, arrays)  # the residuals have them already
 
     def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
-        residuals, aux = self._plain.residuals_and_aux(params, arrays[:-1])
-        return sum_of_squares([r * arrays[-1] for r in residuals]), aux
+        (residuals, robust, aux), factor = (
+            self._plain.residual_values(params, arrays[:-1]),
+            arrays[-1],
+        )
+        return total([r * factor for r in residuals], robust and robust.times(factor)), aux
 
 
 def suits(problem: Problem, objective: Objective) -> bool:
@@ -52,7 +55,7 @@ def suits(problem: Problem, objective: Objective) -> bool:
     return is_default and is_wide and objective.residuals(*example) is not None
 
 
-def require_range(values: np.ndarray, sizes: np.ndarray) -> None:
+def require_range(values: Array, sizes: Array) -> None:
     if _is_out_of_range(np.log2(values), sizes).any():
         raise OutOfRangeError
 
@@ -91,9 +94,11 @@ def rescaled(problem: Problem, objective: Objective) -> tuple[Problem, Objective
 def _factor(objective: Objective, params: Tree, data: list[Any], prox: Any) -> jax.Array:
     params = jax.tree.map(jnp.asarray, params)
     params = params if prox is None else stationarity.feasible(prox, params)
-    residuals = objective.residuals_and_aux(params, data)[0]
+    residuals, robust, _ = objective.residual_values(params, data)
     dtype = trees.scalar_dtype(params)
     peak = jnp.stack([jnp.abs(r).max(initial=0).astype(dtype) for r in residuals]).max()
+    if robust:  # whose largest term is less than the square
+        peak *= jnp.sqrt(robust.times(1 / peak).terms(jnp.ones_like(peak)))
     sizes = [jnp.where(x == 0, 1, jnp.abs(x)).astype(dtype) for x in jax.tree.leaves(params)]
     ends = jnp.stack([end(size, initial=1) for size in sizes for end in (jnp.min, jnp.max)])
     limit = _TARGET * np.finfo(dtype).maxexp
@@ -103,19 +108,27 @@ def _factor(objective: Objective, params: Tree, data: list[Any], prox: Any) -> j
     return jnp.where(is_needed, factor, 1)
 
 
-def restored(solution: Any, problem: Problem) -> Any:
+def factor_of(problem: Problem, objective: Objective) -> Any:
+    """Of the residuals, as ``Rows`` in a batch; or ``None``."""
+    return problem.arrays[-1] if isinstance(objective, Rescaled) else None
+
+
+def restored(solution: Any, factor: Any) -> Any:
     """With the values and the residuals of the caller's own loss."""
-    factor = problem.arrays[-1].array if rows.queue(problem) else problem.arrays[-1]
-    record = solution.history
+    record, factor = solution.history, factor.array if rows.is_rows(factor) else factor
     numbers = solution.value, solution.residual, record and (record.value, record.residual)
-    value, residual, entries = programs.run(_divided, numbers, factor)
+    root, (value, residual, entries) = programs.run(
+        _divided, solution.root_of_value, numbers, factor
+    )
     record = record and record._replace(value=entries[0], residual=entries[1])
-    return dataclasses.replace(solution, value=value, residual=residual, history=record)
+    return dataclasses.replace(
+        solution, value=value, residual=residual, history=record, root_of_value=root
+    )
 
 
-def _divided(numbers: Any, factor: jax.Array) -> Any:
+def _divided(root: jax.Array, numbers: Any, factor: jax.Array) -> Any:
     def leaf(x: jax.Array) -> jax.Array:
         inverse = (1 / factor).reshape(factor.shape + (1,) * (x.ndim - factor.ndim)).astype(x.dtype)
         return jnp.where(inverse == 1, x, x * inverse) * inverse  # whose square may be out of range
 
-    return jax.tree.map(leaf, numbers)
+    return root / factor.astype(root.dtype), jax.tree.map(leaf, numbers)

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 
 from optax_adgd._numerics import flat
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem.squares import names_residuals, names_the_sum
+from optax_adgd._problem.robust import Robust
+from optax_adgd._problem.squares import names_residuals, names_the_sum, robust_kind
 from optax_adgd._staging import chunks, traces
 from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
 
 _ROWS_AT_ONCE = 16  # of a Jacobian in reverse mode
 
-# Of a jaxpr's constants and inputs: the residuals, and the jaxpr's results.
+# Of a jaxpr's constants and inputs: the residuals with any scale, and the jaxpr's results.
 _Reader = Callable[..., tuple[list[jax.Array], list[Any]]]
 
 
 class Linearized(NamedTuple):
     residuals: jax.Array
     columns: jax.Array  # Jᵀ, with each row times its parameter's unit
+    robust: Robust | None
     aux: Any
 
 
@@ -42,15 +44,18 @@ class Residuals:
 
     def __init__(self, loss: Pure, captured: list[Any], read: _Reader) -> None:
         self._loss, self._captured, self._read = loss, captured, read
+        self.kind = robust_kind(traces.origin(loss.jaxpr, loss.jaxpr.outvars[0])[1])
 
-    def leaves_and_aux(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any]:
+    def values(self, params: Tree, arrays: list[Any]) -> tuple[list[jax.Array], Any, Any]:
+        """The leaves, their ``Robust`` or ``None``, and the auxiliary output."""
         leaves, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))
-        return leaves, self._loss.results.unflatten(results)[1]
+        robust = self.kind and Robust(jnp.asarray(leaves.pop()), self.kind)
+        return leaves, robust, self._loss.results.unflatten(results)[1]
 
     def _with_aux(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
         """As one real vector."""
-        leaves, aux = self.leaves_and_aux(params, arrays)
-        return flat.ravel(flat.gathered(leaves)), aux
+        leaves, *rest = self.values(params, arrays)
+        return flat.ravel(flat.gathered(leaves)), rest
 
     def _by_columns(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
         """In forward mode, by one derivative for each parameter."""
@@ -59,14 +64,15 @@ class Residuals:
             tangent = flat.unravel(direction, params)
             return jax.jvp(lambda x: self._with_aux(x, arrays), (params,), (tangent,), has_aux=True)
 
-        return Linearized(*jax.vmap(along, out_axes=(None, 0, None))(jnp.diag(units)))
+        vector, columns, rest = jax.vmap(along, out_axes=(None, 0, None))(jnp.diag(units))
+        return Linearized(vector, columns, *rest)
 
     def by_rows(self, params: Tree, arrays: list[Any], units: jax.Array) -> Linearized:
         """In reverse mode, by one gradient for each residual. The parameters must be real."""
-        vector, backward, aux = jax.vjp(lambda x: self._with_aux(x, arrays), params, has_aux=True)
+        vector, backward, rest = jax.vjp(lambda x: self._with_aux(x, arrays), params, has_aux=True)
         indices = jnp.arange(len(vector))
         row = lambda index: flat.ravel(backward((indices == index).astype(vector.dtype))) * units
-        return Linearized(vector, chunks.map_rows(row, indices, _ROWS_AT_ONCE).T, aux)
+        return Linearized(vector, chunks.map_rows(row, indices, _ROWS_AT_ONCE).T, *rest)
 
     def traced_by_columns(self, params: Tree, arrays: list[Any]) -> Traced | None:
         """A function like ``by_rows`` in forward mode, or ``None`` if the residuals lack that."""

@@ -21,6 +21,8 @@ def origin(problem: Problem, params: Tree) -> Tree:
     restart, options = problem.start.restart, problem.quasi_newton()
     if options is not None and options.init_stepsize is not None:
         return trees.zeros(params)  # in which that stepsize is given
+    if problem.start.origin is not None:
+        return trees.cast_like(problem.start.origin, params)
     if restart is None:
         return jax.tree.map(informative, problem.start.params, params)
     if restart.origin is None:

@@ -1,6 +1,7 @@
 """Marking the inputs that differ from problem to problem in a batch."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from jax.tree_util import Partial
 from optax_adgd._methods.spreading import Listed
 from optax_adgd._numerics.sparse import Sparse
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._staging import data
+from optax_adgd._staging import closures, data
+from optax_adgd._staging import devices as placement
 
 
 @jax.tree_util.register_dataclass
@@ -157,6 +159,38 @@ def only(stacked: Tree) -> Tree:
 def example(tree: Tree) -> Tree:
     """With the shape of a row in place of each ``Rows``."""
     return with_row(tree, [jax.eval_shape(only, a) for a in queue(tree)])
+
+
+def shapes(tree: Tree) -> Tree:
+    """Of one problem's arrays."""
+
+    def shape(node: Any) -> jax.ShapeDtypeStruct:
+        leaf = node.array if is_rows(node) else node
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return jax.ShapeDtypeStruct(leaf.shape[is_rows(node) :], dtype)
+
+    return jax.tree.map(shape, tree, is_leaf=is_rows)
+
+
+def selected(results: Tree, batch: tuple[int, ...], index: Any) -> Tree:
+    """Of the problems at a NumPy ``index`` into the ``batch``, whose axes lead each array."""
+    if not batch:
+        raise TypeError(f"This {type(results).__name__} is of one problem, so it has no index.")
+    xp = placement.namespace_for((results, index))
+    counter = jnp if closures.has_tracers(index) else np  # which refuses an index out of range
+    places = counter.arange(math.prod(batch)).reshape(batch)[index]
+
+    def leaf(array: Any) -> Any:
+        if getattr(array, "shape", ())[: len(batch)] != batch:
+            return array  # a model's function, say
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+        shape = math.prod(batch), *array.shape[len(batch) :]
+        if xp is jnp or is_key:
+            return jnp.reshape(array, shape)[places]
+        taken = np.asarray(array).reshape(shape)[places]
+        return placement.beside(array, taken) if isinstance(array, jax.Array) else taken
+
+    return jax.tree.map(leaf, results)
 
 
 def each(function: Callable[[Tree], Any], tree: Tree) -> Any:

@@ -8,7 +8,7 @@ from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
 from optax_adgd._quick import derivatives, rounds
-from optax_adgd._quick.derivatives import Evaluation, Loss
+from optax_adgd._quick.derivatives import Evaluation, Influences, Loss
 from optax_adgd._quick.result import Attempt
 from optax_adgd._quick.state import Box
 from optax_adgd._staging import chunks
@@ -24,7 +24,7 @@ class _Derivatives(NamedTuple):
     def first(self, index: Array, position: Array, units: Array) -> Evaluation:
         return derivatives.first(self.loss, self.queue, position, units)[0]
 
-    def linearized(self, index: Array, position: Array, units: Array) -> tuple[Array, Array]:
+    def linearized(self, index: Array, position: Array, units: Array) -> Influences:
         return derivatives.first(self.loss, self.queue, position, units)[1]
 
     def second(

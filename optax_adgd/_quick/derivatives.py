@@ -19,6 +19,10 @@ from optax_adgd._quick.state import Box
 from optax_adgd._second_order.hessian import by_differences, can_trace
 from optax_adgd._staging import chunks
 
+# A robust fit weights each residual by its term's curvature ψ', but by at least this share of
+# ψ / r. Far from the answer the former vanishes, and near it the latter alone converges slowly.
+_LEAST_CURVATURE = 0.25
+
 
 class Loss(NamedTuple):
     """The part of a ``Problem`` that its derivatives depend on."""
@@ -42,7 +46,15 @@ class Loss(NamedTuple):
 class Evaluation(NamedTuple):
     outputs: Any  # the value and the auxiliary output
     grads: Array
-    matrix: tuple[Array, ...] = ()  # for a fit, 2 Jᵀ J
+    matrix: tuple[Array, ...] = ()  # for a fit, 2 Jᵀ J, with weights if it is robust
+
+
+class Influences(NamedTuple):
+    """Of a fit's residuals, with the problems along the first axis."""
+
+    values: Array  # the residuals, or in a robust fit their ψ
+    columns: Array  # Jᵀ
+    slopes: Array = None  # ψ'
 
 
 class Derivatives(Protocol):
@@ -50,7 +62,7 @@ class Derivatives(Protocol):
 
     def first(self, index: Array, position: Array, units: Array) -> Evaluation: ...
 
-    def linearized(self, index: Array, position: Array, units: Array) -> tuple[Array, Array]: ...
+    def linearized(self, index: Array, position: Array, units: Array) -> Influences: ...
 
     def second(
         self,
@@ -64,18 +76,23 @@ class Derivatives(Protocol):
 
 
 def first(loss: Loss, queue: list[Any], position: Array, units: Array) -> tuple[Evaluation, Any]:
-    """For a fit, also the residuals and ``Jᵀ``, whose problems lie along the first axis."""
+    """For a fit, also its ``Influences``."""
 
     def of_one(row: list[Any], position: jax.Array, units: jax.Array) -> tuple[Evaluation, Any]:
         params, arrays = loss.params(position, units), rows.with_row(loss.arrays, row)
         if loss.jacobian is None:
             value, aux, grads = loss.oracle(params, arrays)
             return Evaluation((value, aux), flat.ravel(grads) * units), None
-        residuals, columns, aux = loss.jacobian(params, arrays, units)
-        value = jnp.sum(residuals**2)
-        residuals, columns = residuals.astype(units.dtype), columns.astype(units.dtype)
-        grads, matrix = 2 * product(columns, residuals), 2 * product(columns, columns.T)
-        return Evaluation((value, aux), grads, (matrix,)), (residuals, columns)
+        residuals, columns, robust, aux = loss.jacobian(params, arrays, units)
+        value = jnp.sum(robust.terms(residuals) if robust else residuals**2)
+        found = Influences(residuals.astype(units.dtype), columns.astype(units.dtype))
+        weighted = found.columns
+        if robust:
+            weights, slopes = robust.weights_and_slopes(found.values)
+            found = found._replace(values=weights * found.values, slopes=slopes)
+            weighted *= jnp.maximum(slopes, _LEAST_CURVATURE * weights)
+        grads, matrix = product(found.columns, found.values), product(weighted, found.columns.T)
+        return Evaluation((value, aux), 2 * grads, (2 * matrix,)), found
 
     found, linearized = _each(of_one, queue, position, units)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found), linearized

@@ -16,6 +16,7 @@ from optax_adgd._quick.state import Box, State
 from optax_adgd._second_order.accuracy import WEAK, Newton, Order, Rounding
 
 _MOST_EVALUATIONS = 20  # slow convergence means large residuals, often those of a poor minimum
+_MOST_IF_PATIENT = 50  # for a robust fit or a profile, whose residuals are large at a good one too
 _FIRST_RADIUS = 0.05  # of each parameter's size; longer first steps jump into other valleys
 # A step is judged by the share of its predicted decrease that it delivers, with the usual limits.
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
@@ -31,6 +32,11 @@ class Model(NamedTuple):
 class GaussNewton(NamedTuple):
     eps: float
     checked: bool  # or else only a given tolerance, or rounding, ends the steps
+    is_patient: bool
+
+    @property
+    def _most_evaluations(self) -> int:
+        return _MOST_IF_PATIENT if self.is_patient else _MOST_EVALUATIONS
 
     def model(self, typical: Array) -> Model:
         zeros = namespace(typical).zeros_like(typical)
@@ -53,7 +59,7 @@ class GaussNewton(NamedTuple):
         )
         state = state._replace(here=here, model=state.model._replace(matrix=matrix, radius=radius))
         state, rests = self._propose(state)
-        is_over = (state.evaluations + 1 >= _MOST_EVALUATIONS) | (is_first & ~finite)
+        is_over = (state.evaluations + 1 >= self._most_evaluations) | (is_first & ~finite)
         status = xp.where(is_over, UNCONFIRMED, state.status)
         status = xp.where(
             rests & (finite | ~is_first), AT_REST if self.checked else UNCONFIRMED, status
@@ -69,7 +75,7 @@ class GaussNewton(NamedTuple):
         variance = xp.maximum(inverse.variances, state.model.variances).max(0)
         is_clear = WEAK * rounding.of_value * variance < 1
         can_step = (state.trial != state.here.params).any(0) & (
-            state.evaluations < _MOST_EVALUATIONS
+            state.evaluations < self._most_evaluations
         )
         status = xp.where(is_clear & can_step, RUNNING, xp.full_like(state.status, UNCONFIRMED))
         confirmed = is_clear & rounding.is_small(remaining, Order.DENSE)

@@ -15,10 +15,11 @@ from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
 from optax_adgd._quick import derivatives, rounds
-from optax_adgd._quick.derivatives import Evaluation, Loss
+from optax_adgd._quick.derivatives import Evaluation, Influences, Loss
 from optax_adgd._quick.result import Attempt
 from optax_adgd._quick.state import Box
-from optax_adgd._staging import closures, programs, threads
+from optax_adgd._staging import devices as placement
+from optax_adgd._staging import programs, threads
 
 _BLOCK_ENTRIES = 1 << 21  # that a block reads in an evaluation, to outweigh the cost of a call
 _CHUNK_ENTRIES = 1 << 16  # of the matrices of all its problems; more leave the cache
@@ -36,7 +37,7 @@ class Programs(NamedTuple):
 
 def suits(problem: Problem, more: Any = (), devices: tuple[Any, ...] = ()) -> bool:
     """Whether all is at hand on one device, and NumPy can hold what differs among the problems."""
-    if closures.is_tracing() or closures.has_tracers((problem, more)):
+    if placement.namespace_for((problem, more)) is not np:
         return False
     at_hand = filter(trees.is_on_device, jax.tree.leaves((problem, more)))
     places = set(devices).union(*(leaf.sharding.device_set for leaf in at_hand))
@@ -44,8 +45,7 @@ def suits(problem: Problem, more: Any = (), devices: tuple[Any, ...] = ()) -> bo
     dtypes = (leaf.dtype for leaf in jax.tree.leaves((queue, problem.outputs)))
     has_keys = any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)
     is_accelerated = bool(queue) and any(device.platform != "cpu" for device in places)
-    is_spread = len(places) > 1 or not jax.sharding.get_abstract_mesh().empty
-    return not (is_spread or has_keys or is_accelerated)
+    return not (len(places) > 1 or has_keys or is_accelerated)
 
 
 def with_data_in_place(problem: Problem) -> Problem:
@@ -101,7 +101,7 @@ class Derivatives(NamedTuple):
         blocks = self._in_blocks(self.programs.first, index, position, units)
         return _joined([found for found, _ in blocks], len(index), -1)
 
-    def linearized(self, index: Array, position: Array, units: Array) -> tuple[Array, Array]:
+    def linearized(self, index: Array, position: Array, units: Array) -> Influences:
         blocks = self._in_blocks(self.programs.first, index, position, units)
         return _joined([found for _, found in blocks], len(index), 0)
 

@@ -27,7 +27,8 @@ from optax_adgd._staging.progress import Bar
 
 def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     eps = trees.epsilon(problem.like)
-    method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked)
+    is_patient = problem.is_robust or problem.is_on_a_profile
+    method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked, is_patient)
     if problem.jacobian is None:
         method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)), problem.penalty)
     bar, limits = Bar(), problem.limits

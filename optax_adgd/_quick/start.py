@@ -30,7 +30,8 @@ def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> S
     elif problem.prox is not None:
         box = Box(*map(columns_of, columns.sides(xp, problem.prox, like)))
         point = xp.where(box.lower > box.upper, xp.nan, box.clip(given))
-    origin = restarts.informative(given, point) if restart is None else columns_of(restart.origin)
+    known = problem.start.origin if restart is None else restart.origin
+    origin = restarts.informative(given, point) if known is None else columns_of(known)
     units, _ = units_of(abs(origin), len(origin), lambda *terms: [term.sum(0) for term in terms])
 
     position, typical = point / units, typical_sizes(origin / units)

@@ -28,10 +28,11 @@ class Box(NamedTuple):
         return xp.minimum(xp.maximum(position, self.lower), self.upper)
 
     def holds(self, position: Array, grads: Array) -> Array:
-        """Whether the gradient presses each parameter against its bound."""
+        """Whether each parameter is fixed, or the gradient presses it against its bound."""
         if self.lower is None:
             return namespace(position).zeros(position.shape, bool)
-        return ((position <= self.lower) & (grads > 0)) | ((position >= self.upper) & (grads < 0))
+        low, high = position <= self.lower, position >= self.upper
+        return (low & (grads > 0)) | (high & (grads < 0)) | (low & high)
 
 
 class State(NamedTuple):

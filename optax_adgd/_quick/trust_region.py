@@ -47,7 +47,7 @@ def solve(model: Model, eps: float) -> Search:
         along = times(inverse.root, free / length)
         damping = old.damping + xp.where(is_long, (length / radius - 1) / dot(along, along), 0)
         step = room.clip(fixed + free)
-        crossed = room.holds(step, -free) & ~is_long
+        crossed = room.holds(step, -free) & ~old.pinned & ~is_long
         again = (is_long | crossed.any(0)) & (old.tries + 1 < _MOST_FACTORIZATIONS)
         variances = xp.where(old.tries == 0, inverse.variances, old.variances)
         return Search(

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,47 +18,56 @@ from optax_adgd._problem.problem import CallersMethod, Problem
 from optax_adgd._second_order.hessian import can_trace
 from optax_adgd._second_order.implicit import attach_derivatives
 from optax_adgd._solving import stages
+from optax_adgd._solving.annotations import annotated
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs
+
+T = TypeVar("T")
 
 
 def launch(
     problem: Problem, objective: Objective, lanes: int | None = None, devices: tuple[Any, ...] = ()
 ) -> Solution:
     """The solution, made differentiable, with the start's structure. A batch has ``devices``."""
+
+    def solve(problem: Problem, objective: Objective) -> Solution:
+        run = lambda ready: stages.solve(ready, lanes, devices)
+        solution, differentiable = as_constant(run, problem, objective)
+        if differentiable:
+            attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
+            solution = rows.each(attach, (problem, _as_rows(solution, problem)))
+        solution = annotated(solution, problem, objective.held(problem.arrays))
+        factor = rescaling.factor_of(problem, objective)
+        return solution if factor is None else rescaling.restored(solution, factor)
+
     with jax.default_matmul_precision(objective.precision):
         closures.forget_conversions()
         doubts.warn(problem, objective)
-        solution = _in_range(problem, objective, lanes, devices)
+        solution = in_range(solve, problem, objective)
     return dataclasses.replace(solution, params=_whole(solution, problem, objective))
 
 
-def _in_range(problem: Problem, objective: Objective, *settings: Any) -> Solution:
+def in_range(run: Callable[[Problem, Objective], T], problem: Problem, objective: Objective) -> T:
     """On the host, a fit is first tried as it is, since a scale takes one more program."""
     problem = problem.with_trace(objective)
     if not rescaling.suits(problem, objective):
-        return _differentiable(problem, objective, *settings)
+        return run(problem, objective)
     if not closures.is_tracing():
         with contextlib.suppress(rescaling.OutOfRangeError):
-            return _differentiable(problem._replace(watches_range=True), objective, *settings)
+            return run(problem._replace(watches_range=True), objective)
     problem, objective = rescaling.rescaled(problem, objective)
-    solution = _differentiable(problem.with_trace(objective), objective, *settings)
-    return rescaling.restored(solution, problem)
+    return run(problem.with_trace(objective), objective)
 
 
-def _differentiable(problem: Problem, objective: Objective, *settings: Any) -> Solution:
+def as_constant(
+    run: Callable[[Problem], T], problem: Problem, objective: Objective
+) -> tuple[T, bool]:
+    """``run`` of the planned problem, with no derivatives; and whether any could be wanted."""
     planned = lambda: stages.planned(problem, objective)
-    if differentiable := closures.is_tracing():
-        solve = lambda: stages.solve(_with_price_of_products(planned()), *settings)
-        solution = closures.without_derivatives(solve)
-    else:
-        reusable = _with_price_of_products(staged(planned()))
-        differentiable = closures.has_tracers(reusable)
-        solution = stages.solve(closures.held_constant(reusable), *settings)
-    if differentiable:
-        attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
-        solution = rows.each(attach, (problem, _as_rows(solution, problem)))
-    return solution
+    if closures.is_tracing():
+        return closures.without_derivatives(lambda: run(_with_price_of_products(planned()))), True
+    reusable = _with_price_of_products(staged(planned()))
+    return run(closures.held_constant(reusable)), closures.has_tracers(reusable)
 
 
 def _with_price_of_products(problem: Problem) -> Problem:

@@ -20,6 +20,7 @@ def minimize(
     *,
     method: optax.GradientTransformation | None = None,
     prox: Prox | None = None,
+    fixed: Any = None,
     rtol: Scalar | None = None,
     atol: Scalar | None = None,
     max_steps: int | jax.Array = MAX_STEPS,
@@ -43,6 +44,8 @@ def minimize(
             then ``adqn`` with the model that suits the size. With another ``prox``, it is
             ``adprox(prox, accelerate=True)``.
         prox: ``prox(params, stepsize)``, for a penalty or a constraint.
+        fixed: the parameters that keep their start: a list of names, or any part of the tree with
+            booleans or masks for leaves, such as ``{"peak": {"centre": True}}``.
         rtol: with ``atol``, the solve has converged when
             ``residual <= atol + rtol * initial residual``. If one is given, the other
             defaults to 0. If neither is, success means that the measured curvature
@@ -61,5 +64,5 @@ def minimize(
         >>> print(sol.success, sol.params.round(3))
         True [1. 2.]
     """
-    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress)
+    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress, fixed)
     return launch(*gather(fun, start_of(x0), args, options))

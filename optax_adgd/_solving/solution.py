@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,17 @@ import numpy as np
 
 from optax_adgd import _plots
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Start
 from optax_adgd._problem.status import Cause, Status
 from optax_adgd._solving.culprits import Culprits
 from optax_adgd._solving.history import History
+from optax_adgd._staging import advice
+from optax_adgd._staging import devices as placement
 
 __all__ = ["Restart", "Solution", "Status", "start_of"]  # pickles look the classes up here
 
-_SHOWN = 5  # failures of each kind
+_SHOWN, _SHORT = 5, 20  # failures of each kind, and the entries of a vector that is printed
 _MESSAGES = {
     Status.CONVERGED: (
         "Converged: the curvature confirms a minimum, or the residual meets the `rtol` or `atol` "
@@ -80,20 +84,32 @@ class Restart(NamedTuple):
     origin: Tree = None  # the first solve's start, which gave the units
 
 
+class Ranges(NamedTuple):
+    """Vectors in the order of ``flat.ravel``."""
+
+    lower: jax.Array
+    upper: jax.Array
+    sizes: jax.Array  # of the start
+
+
 class Constraints(NamedTuple):
-    """What the standard errors must know of a solve's ``prox``.
+    """What standard errors and profiles must know of a solve's ``prox``.
 
     Its structure is the same with any or none, so that such solutions can be stacked.
     """
 
     on_bound: list[jax.Array]  # ``box.contacts`` for each leaf; booleans in release 0.3
     has_other_prox: jax.Array  # than a box
+    ranges: Ranges | None = None  # None up to release 0.3, and for very many or sharded parameters
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
     """What ``minimize`` returns. A pytree; batched, every field gains leading axes.
+
+    A batch can be indexed like an array of problems: ``fits[5]`` and ``fits[fits.success]`` are
+    solutions too.
 
     Attributes:
         params: the last accepted point.
@@ -107,7 +123,8 @@ class Solution:
         state: opaque data for a warm restart; ``None`` from ``minimize_batch``.
         hessian_products: the products of the Hessian with a vector, which ``steps`` leaves out.
         culprits: opaque data, from which ``message`` names the parameters at fault.
-        constraints: opaque data, from which :func:`uncertainty` knows the active bounds.
+        constraints: opaque data, from which errors and profiles know the bounds.
+        root_of_value: opaque data, by which ``best`` compares values that underflow or overflow.
     """
 
     params: Tree
@@ -121,6 +138,29 @@ class Solution:
     hessian_products: jax.Array | None = None  # None in a solution of release 0.1 or 0.2
     culprits: Culprits | None = None
     constraints: Constraints | None = None  # None in those solutions too
+    root_of_value: jax.Array | None = None  # with its sign; None up to release 0.3
+
+    def __getitem__(self, index: Any) -> "Solution":
+        return rows.selected(self, np.shape(self.status), index)
+
+    def best(self) -> "Solution":
+        """The success of a batch with the lowest ``value``, as for many starts of one problem.
+
+        If none succeeded, it is the lowest failure, whose ``success`` is false.
+        """
+        if not np.ndim(self.status):
+            return self
+        has_other_prox = self.constraints and self.constraints.has_other_prox
+        if is_readable(has_other_prox) and np.asarray(has_other_prox).any():
+            advice.warn(
+                "`best` compares `value`, which leaves out any penalty of the `prox`. Choose by "
+                "index instead, as in `fits[jnp.argmin(fits.value + penalties)]`."
+            )
+        root = self.value if self.root_of_value is None else self.root_of_value
+        xp = placement.namespace_for((self.value, root, self.status))
+        value, root, status = (xp.ravel(xp.asarray(x)) for x in (self.value, root, self.status))
+        first = xp.lexsort((root, value, status != Status.CONVERGED.value))[0]
+        return self[xp.unravel_index(first, np.shape(self.status))]
 
     @property
     def success(self) -> jax.Array:
@@ -147,7 +187,7 @@ class Solution:
         return text + (f" {label}: {names}." if names else "")
 
     def plot(self, axes: Any = None, *, label: str | None = None) -> Any:
-        """Draws a solve's value and residual by step, or a batch's steps and statuses.
+        """Draws a solve's value and gradient norm by step, or a batch's steps and statuses.
 
         It needs Matplotlib, and for a single solve the ``history`` option of ``minimize``.
 
@@ -169,7 +209,7 @@ class Solution:
             )
         axes, record = _plots.panels(axes, 2), jax.tree.map(np.asarray, self.history)
         _plots.history(
-            axes, record.step, {"value": record.value, "residual": record.residual}, label
+            axes, record.step, {"value": record.value, "gradient norm": record.residual}, label
         )
         return axes
 
@@ -225,6 +265,6 @@ def _brief(leaf: Any) -> str:
         return getattr(leaf, "__name__", repr(leaf))
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
         return "key"
-    if is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= 6:
-        return np.array2string(np.asarray(leaf), precision=5)
+    if is_readable(leaf) and np.ndim(leaf) <= 1 and np.size(leaf) <= _SHORT:
+        return np.array2string(np.asarray(leaf), max_line_width=sys.maxsize, precision=5)
     return f"{leaf.dtype}{list(leaf.shape)}"

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from optax_adgd._numerics.trees import is_on_device
+from optax_adgd._staging import closures
 
 _AXIS = "optax_adgd_lanes"
 
@@ -33,6 +35,15 @@ def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
         return jax.device_put(array, everywhere) if misplaced else array
 
     return jax.tree.map(leaf, arrays)
+
+
+def namespace_for(inputs: Any) -> Any:
+    """NumPy, which compiles nothing, if all of them are at hand on one device. Otherwise JAX's."""
+    if closures.is_tracing() or closures.has_tracers(inputs):
+        return jnp
+    at_hand = filter(is_on_device, jax.tree.leaves(inputs))
+    places = set[Any]().union(*(leaf.sharding.device_set for leaf in at_hand))
+    return np if len(places) <= 1 and jax.sharding.get_abstract_mesh().empty else jnp
 
 
 def beside(inputs: Any, results: Any) -> Any:

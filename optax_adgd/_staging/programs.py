@@ -13,7 +13,6 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_adgd._staging import advice, closures, data, progress
@@ -104,9 +103,7 @@ _unkept: set[Hashable] = set()
 def run(function: Callable[..., T], *args: Any, announce: bool = False) -> T:
     """``jit(function)(*args)``, for a global function. Leaves other than arrays are static."""
     # A program may read a NumPy array in place, and still be running when its owner changes it.
-    copy = lambda leaf: (
-        jax.block_until_ready(jnp.array(leaf)) if isinstance(leaf, np.ndarray) else leaf
-    )
+    copy = lambda leaf: jax.device_put(leaf.copy()) if isinstance(leaf, np.ndarray) else leaf
     with _prepared(function, jax.tree.map(copy, args), announce) as program:
         return program()
 

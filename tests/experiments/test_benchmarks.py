@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import optax_adgd as oa
 from experiments.benchmarks import (
     batched,
     classic,
@@ -17,6 +18,8 @@ from experiments.benchmarks import (
     ordinary,
     peers,
     proximal,
+    quick_share,
+    recipes,
     regressions,
     scaling,
     single,
@@ -146,6 +149,19 @@ def test_every_contender_for_a_first_answer_finds_the_same_minimum(title):
     names = "optax_adgd", "Optimistix", "SciPy"
     values = [call.loss(first_answer._contender(name, True)(call), *call.args) for name in names]
     np.testing.assert_allclose(values[1:], values[0], rtol=1e-5)
+
+
+def test_the_quick_stages_share_leaves_out_what_the_careful_one_solves():
+    loss = lambda x, weight: (x[0] + x[1] - 3) ** 2 + weight * x[1] ** 2 + 1
+    solve = lambda: oa.minimize_batch(loss, np.ones(2), (np.array([1.0, 0]),), in_axes=(None, 0))
+    assert solve().success.all() and quick_share.share(lambda: [solve()], False) == "1 of 2"
+
+
+@pytest.mark.parametrize("title", recipes.PEERS)
+def test_a_recipe_agrees_with_its_peer_and_is_no_longer(title):
+    ours, theirs = (recipes.measured(title, is_ours)[1] for is_ours in (True, False))
+    np.testing.assert_allclose(ours, theirs, rtol=3e-3)
+    assert 0 < recipes.lines_of(title)[0] <= recipes.lines_of(title)[1]
 
 
 def test_the_short_run_on_ordinary_data_counts_every_fit():

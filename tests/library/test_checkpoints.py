@@ -138,6 +138,12 @@ def test_released_pickles_of_a_batch_and_a_sweep_open(release):
     assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
 
 
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+def test_a_released_pickle_of_a_batch_has_a_best_member(release):
+    batch = unpickled(SAVED / release / "batch.pickle")
+    assert batch.best().value == batch.value[batch.success].min() and batch[0].status.shape == ()
+
+
 def test_the_newest_saved_states_are_this_versions():
     assert max(SAVED.iterdir()) == NEWEST == SAVED / oa.__version__.rpartition(".")[0]
 
@@ -148,6 +154,9 @@ def test_a_released_pickle_of_a_fit_keeps_its_errors_and_its_active_bound():
     assert again.on_bound.tolist() == stored["uncertainty"].on_bound.tolist() == [0, 0, 1]
     assert_close(again.errors[:2], stored["uncertainty"].errors[:2], 1e-4)
     assert "on a bound" in repr(stored["uncertainty"])
+    total = lambda p: p[0] + 100 * p[1]
+    assert_close(stored["uncertainty"].propagate(total), again.propagate(total), 0, 1e-3)
+    assert list(stored["uncertainty"].to_dataframe().index) == again.names
 
 
 def test_a_released_pickle_of_a_failure_still_names_the_parameter():

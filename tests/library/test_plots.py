@@ -41,6 +41,7 @@ def test_a_solve_draws_its_history_and_solves_can_share_axes():
     assert_close(residuals.lines[0].get_ydata(), sol.history.residual, 0)
     assert solve(history=50, max_steps=3).plot(axes, label="cut")[0] is values
     assert legend(values) == ["whole", "cut"] and residuals.get_yscale() == "log"
+    assert residuals.get_ylabel() == "gradient norm"
 
 
 @pytest.mark.parametrize("slowest", [12, 10_000])
@@ -60,6 +61,37 @@ def test_a_batch_prints_its_counts_and_its_first_failures():
     assert "first failures: DIVERGED at 2, 3, 4, 5, 6, ...; PLATEAU at 1\n" in text
     assert "MAX_STEPS at (1, 0)\n" in repr(batch([[0, 0], [1, 0]], np.ones((2, 2))))
     assert "failures" not in repr(batch([0, 0], [1, 1]))
+
+
+def test_a_fit_draws_its_data_curve_band_and_residuals():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 20)
+    y, model = 2 * x + rng.normal(0, 0.5, 20), lambda p, x: p[0] * x + p[1]
+    loss = oa.squares(lambda p: (model(p, x) - y) / 0.5)
+    sol = oa.minimize(loss, np.array([1.0, 1.0]), prox=oa.prox.box([None, 1.0]))
+    found = oa.uncertainty(loss, sol, absolute_sigma=True)
+    assert found.on_bound[1]
+    top, bottom = found.plot(model, x, y, 0.5, width=2)
+    slope, error = x @ (y - 1) / (x @ x), 0.5 / np.linalg.norm(x)
+    data, curve = top.lines
+    assert_close(data.get_xydata(), np.c_[x, y], 0)
+    assert_close(curve.get_ydata(), slope * curve.get_xdata() + 1, 1e-4)
+    at, outline = top.collections[-1].get_paths()[0].vertices.T
+    assert_close(abs(outline - slope * at - 1), 2 * error * at, 1e-4)
+    assert_close(bottom.lines[0].get_xydata(), np.c_[x, (y - slope * x - 1) / 0.5], 1e-3)
+    with pytest.raises(ValueError, match="one length"):
+        found.plot(model, x, y[1:])
+
+
+def test_a_profile_draws_the_loss_for_each_free_parameter():
+    loss = lambda p: p["rate"] - 3 * jnp.log(p["rate"]) + p["known"] ** 2
+    sol = oa.minimize(loss, {"rate": 1.0, "known": 1.0}, fixed=["known"])
+    found = oa.profile(loss, sol, level=0.95)
+    (axes,) = found.plot()
+    rate, rise = axes.lines[0].get_xydata().T
+    assert axes.get_xlabel() == "params['rate']"
+    assert_close(rise, 2 * (rate - 3 - 3 * np.log(rate / 3)), 0.15)
+    assert_close((rate[0], rate[-1]), (found.lower["rate"], found.upper["rate"]), 0.01)
 
 
 def run(key, rate, shift):
