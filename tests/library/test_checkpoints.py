@@ -141,7 +141,7 @@ def test_released_pickles_of_a_batch_and_a_sweep_open(release):
 @pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_a_released_pickle_of_a_batch_has_a_best_member(release):
     batch = unpickled(SAVED / release / "batch.pickle")
-    assert batch.best().value == batch.value[batch.success].min() and batch[0].status.shape == ()
+    assert batch.best().value == batch.value.min() and batch[0].status.shape == ()
 
 
 def test_the_newest_saved_states_are_this_versions():

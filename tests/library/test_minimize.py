@@ -180,7 +180,7 @@ def test_vmap_over_starts_data_and_hyperparameters_with_a_bad_lane():
         assert batch.steps[lane] == solo.steps
         assert_close(batch.params[lane], solo.params, 1e-5)
     assert "2 of 3: Converged" in repr(batch) and "1 of 3: Non-finite" in repr(batch)
-    assert "CONVERGED" in repr(solo) and "float32[8]" in repr(solo)
+    assert "CONVERGED" in repr(solo) and f"{solo.params[0]:.5f}" in repr(solo)
 
 
 @pytest.mark.parametrize("convert", [np.asarray, BCOO.fromdense, scipy.sparse.csr_array])
