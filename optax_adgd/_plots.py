@@ -8,12 +8,14 @@ import numpy as np
 
 _PANEL = 4.5, 3.0  # inches
 _MOST_BINS, _MANY = 40, 100  # of a histogram; and problems
-_MOST_LABELS = 12  # a longer legend would hide the plot
+_MOST_LABELS = 12  # in a legend, or in each column of one that stands beside its plot
+LEGEND_WIDTH = 2.5  # inches
+_COLORS, _DASHES = 10, ("-", "--", ":", "-.")
 _WIDE = 30  # the ratio of largest to least, above which an axis is logarithmic
 
 
-def panels(given: Any, count: int, in_a_row: int | None = None) -> np.ndarray:
-    """So many axes: the caller's, or those of a new figure."""
+def panels(given: Any, count: int, in_a_row: int | None = None, beside: float = 0) -> np.ndarray:
+    """So many axes: the caller's, or those of a new figure, with inches ``beside`` each."""
     if given is not None:
         if np.size(given) != count:
             raise ValueError(
@@ -23,7 +25,7 @@ def panels(given: Any, count: int, in_a_row: int | None = None) -> np.ndarray:
         return np.ravel(given)
     rows = math.ceil(count / (in_a_row or count))
     columns = math.ceil(count / rows)
-    figure = _figure(columns * _PANEL[0], rows * _PANEL[1])
+    figure = _figure(columns * (_PANEL[0] + beside), rows * _PANEL[1])
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
@@ -121,18 +123,52 @@ def profile(
     axes.set(ylabel="Δχ²", ylim=(0, 1.5 * quantile**2))
 
 
-def bands(axes: Any, band: np.ndarray, grid: Mapping[str, np.ndarray], label: Any) -> None:
-    """``band`` stacks the mean and the two ends. Its further axes are the grid's, and maybe steps.
+def setting(grid: Mapping[str, np.ndarray], index: tuple[int, ...]) -> str:
+    """The words for one point of a grid."""
+    values = ((key, values[i]) for (key, values), i in zip(grid.items(), index, strict=True))
+    return ", ".join(x if isinstance(x, str) else f"{key}={_as_word(x)}" for key, x in values)
 
-    A result with no steps is drawn against the last keyword of the grid.
+
+def _as_word(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, np.number) else str(value)
+
+
+def bands(
+    axes: Any, band: np.ndarray, grid: Mapping[str, np.ndarray], label: Any, diverged: Any
+) -> None:
+    """``band`` stacks a centre and two ends. Its further axes are the grid's, and maybe steps.
+
+    A result with no steps is drawn against the last keyword of the grid. If they are known,
+    ``diverged`` has each setting's diverged seeds, and the number of seeds.
     """
-    settings, has_steps = list(grid.items()), band.ndim - 1 > len(grid)
-    name, x = ("step", np.arange(band.shape[-1])) if has_steps else settings.pop()
-    for index in np.ndindex(band.shape[1:-1]):
-        words = [f"{key}={values[i]:g}" for (key, values), i in zip(settings, index, strict=True)]
-        mean, low, high = band[(slice(None), *index)][:, np.argsort(x)]
-        text = ", ".join(filter(None, [label, *words])) or None
-        (line,) = axes.plot(np.sort(x), mean, marker="" if has_steps else "o", label=text)
-        axes.fill_between(np.sort(x), low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    axes.set(xlabel=name, xscale="linear" if has_steps or x.min() <= 0 else _scale(x))
-    _legend(axes)
+    settings, has_steps = dict(grid), band.ndim - 1 > len(grid)
+    name, x = ("step", np.arange(band.shape[-1])) if has_steps else settings.popitem()
+    if are_names := x.dtype.kind not in "biuf":
+        axes.set_xticks(range(len(x)), x)
+        x = np.arange(len(x))
+    shape, drawn = band.shape[1:-1], len(axes.lines)
+    for number, index in enumerate(np.ndindex(shape)):
+        words = [label, setting(settings, index)]
+        if diverged and (counts := diverged[0][index]).any():
+            words.append(f"{counts.sum()} of {counts.size * diverged[1]} diverged")
+        centre, low, high = band[(slice(None), *index)][:, np.argsort(x)]
+        color, dashes = _style(drawn + number, () if drawn else shape)
+        text, marker = ", ".join(filter(None, words)) or None, "" if has_steps else "o"
+        axes.plot(np.sort(x), centre, color=color, linestyle=dashes, marker=marker, label=text)
+        alpha = 0.25 if math.prod(shape) <= len(_DASHES) else 0.12  # many bands overlap
+        axes.fill_between(np.sort(x), low, high, color=color, alpha=alpha, linewidth=0)
+    axes.set_xlabel(name)
+    if not (has_steps or are_names) and x.min() > 0:
+        axes.set_xscale(_scale(x))
+    if 0 < (count := len(axes.get_legend_handles_labels()[1])) <= _COLORS * len(_DASHES):
+        columns = math.ceil(count / _MOST_LABELS)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", ncols=columns)
+
+
+def _style(number: int, shape: tuple[int, ...]) -> tuple[str, str]:
+    """The dashes follow the last keyword, and the colours the others, if there are enough."""
+    if len(shape) > 1 and shape[-1] <= len(_DASHES) and math.prod(shape[:-1]) <= _COLORS:
+        color, dashes = divmod(number, shape[-1])
+    else:
+        dashes, color = divmod(number, _COLORS)
+    return f"C{color}", _DASHES[dashes % len(_DASHES)]

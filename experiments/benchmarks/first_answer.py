@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import logging
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -75,7 +76,7 @@ def _curve_fit(fit: Callable[..., Any], call: Call) -> Any:
     if (curve := call.curve) is None:
         return None
     model, box = lambda x, *p: curve.model(p, x), {"bounds": call.bounds} if call.bounds else {}
-    one = lambda y: fit(model, curve.inputs, y, p0=call.x0, **box)[0]
+    one = lambda y: next(iter(fit(model, curve.inputs, y, p0=call.x0, **box)))
     return np.array(list(map(one, call.args[0]))) if call.is_batch else one(*call.args)
 
 
@@ -94,6 +95,7 @@ def _scipy(call: Call) -> Any:
 
 def _contender(name: str, with_errors: bool) -> Callable[[Call], Any]:
     if name == "NLSQ":  # whose class keeps its programs from fit to fit
+        logging.disable(logging.WARNING)  # it would log each step
         return functools.partial(_curve_fit, importlib.import_module("nlsq").CurveFit().curve_fit)
     peers = {_FLOOR: _floor, "Optimistix": _optimistix, "SciPy": _scipy}
     return peers.get(name) or functools.partial(_ours, _package(name), with_errors)

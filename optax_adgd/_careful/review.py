@@ -25,6 +25,7 @@ class _Restart(NamedTuple):
     due: jax.Array
     position: Tree  # in the round's working coordinates
     drops_units: jax.Array
+    shrinks: jax.Array  # whether the position, and so the start, has been divided by the units
 
 
 def review(problem: Problem, old: Solve) -> Solve:
@@ -39,7 +40,7 @@ def review(problem: Problem, old: Solve) -> Solve:
         round, carry, at_rest
     )
     wrong_units &= due & ~round.unscaled
-    restart = _Restart(wrong_units, here, wrong_units)
+    restart = _Restart(wrong_units, here, wrong_units, jnp.zeros_like(wrong_units))
     end = jnp.where(due, carry.evaluations + plan.round_length, round.end)
     solve = old._replace(round=round._replace(end=end))
     if plan.measures:
@@ -127,7 +128,7 @@ def _for_other_units(
         shrinks &= thorough & (rounding.of_params > rounding.eps * rounding.value)
     shrunk = trees.divide_each(here.params, round.initial_scaling.units)
     due = shrinks | round.scaling.is_too_fine(curvature.wants_far_move, here.grads, here.value)
-    return _Restart(due, trees.where(shrinks, shrunk, here.params), due)
+    return _Restart(due, trees.where(shrinks, shrunk, here.params), due, shrinks)
 
 
 def _checked(
@@ -154,7 +155,11 @@ def _restarted(stepper: Stepper, solve: Solve, restart: _Restart) -> Solve:
     # With no evaluation left, the answer must stay the point whose value is known.
     due = restart.due & (_spare(stepper.problem, solve) > 0)
     round, unscaled = solve.round, due & restart.drops_units
+    scaling = round.initial_scaling
+    shrunk = trees.divide_each(scaling.origin, scaling.units)
+    origin = trees.where(due & restart.shrinks, shrunk, scaling.origin)
     round = round._replace(
+        initial_scaling=scaling._replace(origin=origin),
         unscaled=round.unscaled | unscaled,
         tolerance=jnp.where(unscaled, stepper.first_tolerance, round.tolerance),
     )

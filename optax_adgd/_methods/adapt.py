@@ -1,5 +1,6 @@
 """A learning rate for the direction of any Optax optimizer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,12 +19,19 @@ from optax_adgd._numerics.reductions import count_entries, size_of
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
+from optax_adgd._staging import advice
 
 _FIRST_STEP, _LONGEST_STEP = 1e-3, 0.1  # of ‖x‖, or of 1 from 0
 _UNSCHEDULED = 0.4  # about the best constant rate, over the best peak of a decaying one
 _GROWTH, _EARLY_GROWTH = 1.05, 2.0  # of λ in a step, by curvature alone; early, each measures it
 # The peak may pass the curvature's bound, since λ settles below it. Later that would cause bursts.
 _LEEWAY, _LEEWAY_STEPS = 2.0, 100
+_UNDONE = (
+    "The constant `multiplier` of {} has no lasting effect, because `adapt` finds a rate that "
+    "undoes it. To limit the rate, pass `max_rate`. To give groups of parameters different rates, "
+    "put the partition inside the base: "
+    '`adapt(optax.partition({{"body": optax.adam(0.01), "head": optax.adam(1.0)}}, labels))`.'
+)
 
 
 class AdaptState(NamedTuple):
@@ -43,6 +51,13 @@ class AdaptState(NamedTuple):
         )
 
 
+class LoggingState(NamedTuple):
+    """State of ``adapt(log_rate=True)``. Its layout is a checkpoint format."""
+
+    inner: AdaptState
+    learning_rate: jax.Array  # of the last step, in Adam's units
+
+
 class _Sizes(NamedTuple):
     """Root mean squares."""
 
@@ -59,14 +74,18 @@ class Adapt(Method):
     anneal_steps: Scalar | None
     min_distance: Scalar
     refresh_every: Any
-    weight_decay: Scalar | None
+    weight_decay: Any
     multiplier: Any
     axis_name: AxisName = static()
+    # A pickle of release 0.2 or 0.3 has none of these.
+    mask: Any = None
+    max_rate: Scalar | None = None
+    log_rate: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def init(self, params: Tree) -> AdaptState:
+    def init(self, params: Tree) -> AdaptState | LoggingState:
         number = lambda value, dtype=None: trees.replicated(params, value, dtype)
         base = self.base.init(jax.tree.map(trees.widen, params))
-        return AdaptState(
+        state = AdaptState(
             count=number(0, jnp.int32),
             base=jax.tree.map(lambda leaf: trees.beside(params, leaf), base),
             stepsize=number(0),
@@ -75,11 +94,15 @@ class Adapt(Method):
             measured_at=number(0, jnp.int32),
             refresh_due=number(True, jnp.bool_),
         )
+        return LoggingState(state, number(0)) if self.log_rate else state
 
     def update(self, grads: Tree, state: Any, params: Tree, **extra: Any) -> tuple[Tree, Any]:
+        state = state.inner if isinstance(state, LoggingState) else state
         batch, wide = same_batch.batch_if_given(self.name, extra), jax.tree.map(trees.widen, params)
         if batch is None:
             direction.check(self.base)
+            if isinstance(self.multiplier, int | float) and self.multiplier not in (0, 1):
+                advice.warn(_UNDONE.format(self.multiplier))
         seen, zero = tally.unpack(state.measured_at), jnp.zeros_like(state.stepsize)
         due = (seen.overshoots < slope.SEARCH) | state.refresh_due
         size = size_of(grads, self.axis_name)
@@ -103,6 +126,10 @@ class Adapt(Method):
         else:
             new = self._by_slope(state, move, sizes)
             new = self._bounded(state, new, informed, sizes.update > 0, batch, params, update)
+        if self.max_rate is not None:
+            # Before the multiplier, so that a decay still shortens a step that is at the cap.
+            longest = cast(self.max_rate, zero) * direction.ADAM_RMS / jnp.maximum(multiplier, 1)
+            new = new._replace(stepsize=jnp.minimum(new.stepsize, divide(longest, sizes.update)))
 
         seen = seen._replace(overshoots=move.overshoots, informed=informed)
         seen = _with_symptoms(seen, state, new, finite, slopes.ahead, due, sizes.params)
@@ -111,11 +138,12 @@ class Adapt(Method):
         new = new._replace(count=count, base=base, measured_at=seen.packed, refresh_due=refresh_due)
 
         terms = [(jnp.where(finite, new.stepsize * multiplier, 0), update)]
+        like_adam = terms[0][0] * sizes.update / direction.ADAM_RMS  # whose steps have this size
         if self.weight_decay is not None:
-            # The learning rate at which Adam would take steps of this size.
-            like_adam = terms[0][0] * sizes.update / direction.ADAM_RMS
-            terms.append((-like_adam * cast(self.weight_decay, zero), wide))
-        return trees.cast_like(trees.combine(*terms), params), new
+            decay = same_batch.multiplier_at(self.weight_decay, state.count, zero)
+            terms.append((-like_adam * decay, _masked(wide, self.mask)))
+        updates = trees.cast_like(trees.combine(*terms), params)
+        return updates, LoggingState(new, like_adam) if self.log_rate else new
 
     def _direction(
         self,
@@ -205,6 +233,16 @@ class Adapt(Method):
         return jax.lax.rsqrt(1 + cast(jnp.maximum(count, 0), like) / cast(self.anneal_steps, like))
 
 
+def _masked(params: Tree, mask: Any) -> Tree:
+    """With 0 where the ``mask`` is false. That is a prefix of them, or a function of them."""
+    if mask is None:
+        return params
+    if all(map(callable, jax.tree.leaves(mask))):  # a model of booleans is callable too
+        mask = mask(params)
+    part = lambda keeps, tree: jax.tree.map(lambda x: jnp.where(keeps, x, 0), tree)
+    return jax.tree.map(part, mask, params)
+
+
 def _with_symptoms(
     seen: tally.Tally,
     old: AdaptState,
@@ -229,7 +267,10 @@ def adapt(
     base: optax.GradientTransformation | None = None,
     *,
     multiplier: Scalar | Callable[[Any], Any] = 1.0,
-    weight_decay: Scalar | None = None,
+    max_rate: Scalar | None = None,
+    log_rate: bool = False,
+    weight_decay: Scalar | Callable[[Any], Any] | None = None,
+    mask: Any = None,
     alpha: Scalar = 0.6,
     anneal_steps: Scalar | None = 500,
     min_distance: Scalar = 0.02,
@@ -255,8 +296,13 @@ def adapt(
             hidden matrices, and Adam on embeddings, biases and narrow layers.
         multiplier: an Optax schedule or a number that scales the step. Pass a decay here if
             you know the length of the run. The search for λ undoes a warm-up or a constant.
-        weight_decay: decoupled, and in AdamW's units: each step shrinks all parameters by
-            ``weight_decay`` times the rate at which Adam would take steps of that size.
+        max_rate: a cap on the learning rate in Adam's units, which is the rate at which Adam would
+            take steps of that size. A ``multiplier`` under 1 lowers the cap with it.
+        log_rate: whether the state keeps that rate, for ``optax.tree.get(state, "learning_rate")``.
+        weight_decay: a number or a schedule. It is decoupled, and in AdamW's units: each step
+            shrinks the parameters by ``weight_decay`` times that rate.
+        mask: the parameters to decay, as in ``optax.adamw``: a tree of booleans like the
+            parameters or a prefix of it, or a function of the parameters that gives one.
         alpha: α. A smaller one lets the rate settle lower.
         anneal_steps: K. From about this step on, λ falls as 1 / √k, to average out the
             noise. ``None`` turns that off.
@@ -290,7 +336,11 @@ def adapt(
     check_positive("anneal_steps", anneal_steps)
     check_number("min_distance", min_distance, lambda d: d >= 0, "not negative")
     check_positive("init_stepsize", init_stepsize)
-    same_batch.check_settings(refresh_every, weight_decay, multiplier)
+    check_positive("max_rate", max_rate)
+    if mask is not None and weight_decay is None:
+        raise ValueError("`mask` says which parameters to decay. Pass `weight_decay` with it.")
+    constant_decay = None if callable(weight_decay) else weight_decay
+    same_batch.check_settings(refresh_every, constant_decay, multiplier)
     return Adapt(
         base=base,
         init_stepsize=init_stepsize,
@@ -301,4 +351,7 @@ def adapt(
         weight_decay=weight_decay,
         multiplier=multiplier,
         axis_name=axis_name,
+        mask=mask,
+        max_rate=max_rate,
+        log_rate=bool(log_rate),
     ).transformation()

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_LIBRARIES = "optax_adgd", "jax", "contextlib"
+_LIBRARIES = "optax_adgd", "jax", "optax", "flax", "contextlib"
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,

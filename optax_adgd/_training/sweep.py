@@ -1,75 +1,22 @@
-"""``sweep``: one compiled program over seeds and a grid of hyperparameters."""
+"""``sweep``: a run over seeds and a grid of hyperparameters."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd import _plots
-from optax_adgd._methods.base import check_count, check_number
+from optax_adgd._methods.base import check_count
+from optax_adgd._numerics import trees
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._staging import advice, chunks, closures, data, programs
 from optax_adgd._staging import devices as placement
+from optax_adgd._training.runs import Band, Sweep
 
-
-class Band(NamedTuple):
-    """A mean over seeds and its confidence interval. Each is a tree like the run's result."""
-
-    mean: Tree
-    low: Tree
-    high: Tree
-
-
-class _Runs(NamedTuple):
-    runs: Tree
-
-
-class Sweep(_Runs):
-    """What ``sweep`` returns. ``runs`` has leading axes ``(seed, *grid)``."""
-
-    # For the legend. It is no field, since released programs and pickles expect a tuple of one.
-    _grid: dict[str, np.ndarray] | None = None
-
-    def band(self, confidence: float = 0.95) -> Band:
-        """Student's t interval for the mean over seeds. A NaN run makes its band NaN."""
-        from scipy.stats import t  # JAX depends on SciPy, but this import is slow
-
-        check_number("confidence", confidence, lambda c: 0 < c < 1, "strictly between 0 and 1")
-        runs = jax.tree.map(lambda leaf: np.asarray(leaf) * np.float64(1), self.runs)
-        seeds = len(jax.tree.leaves(runs)[0])
-        if seeds < 2:
-            raise ValueError("An interval needs at least 2 seeds. For one, read `runs`.")
-        quantile = t.ppf((1 + confidence) / 2, seeds - 1) / seeds**0.5
-
-        def shifted(sign: int) -> Tree:
-            return jax.tree.map(lambda x: x.mean(0) + sign * quantile * x.std(0, ddof=1), runs)
-
-        return Band(jax.tree.map(lambda x: x.mean(0), runs), shifted(-1), shifted(1))
-
-    def plot(self, axes: Any = None, *, label: str | None = None, confidence: float = 0.95) -> Any:
-        """Draws each setting's mean and band. ``sweep`` describes the arguments."""
-        stacked = jax.tree.map(lambda *parts: np.stack(parts), *self.band(confidence))
-        leaves = jax.tree.leaves_with_path(stacked)
-        grids = [self._grid_of(band, jax.tree_util.keystr(path)) for path, band in leaves]
-        axes = _plots.panels(axes, len(leaves))
-        for panel, (path, band), grid in zip(axes, leaves, grids, strict=True):
-            _plots.bands(panel, band, grid, label)
-            panel.set_ylabel(jax.tree_util.keystr(path, simple=True, separator=".") or "mean")
-        return axes if len(axes) > 1 else axes[0]
-
-    def _grid_of(self, band: np.ndarray, name: str) -> dict[str, np.ndarray]:
-        """A result that has been through ``jit`` or a tree map knows only the axes' lengths."""
-        by_index = {f"index {k}": np.arange(size) for k, size in enumerate(band.shape[1:-1])}
-        grid = by_index if self._grid is None else self._grid
-        if band.ndim == 1 or band.ndim - 1 > len(grid) + 1 or np.iscomplexobj(band):
-            raise ValueError(
-                f"Cannot plot `runs{name}`. Each run must return real curves of one axis, or real "
-                "numbers if there is a grid. Read anything else from `band()`."
-            )
-        return grid
+__all__ = ["Band", "Sweep", "sweep"]  # pickles look the classes up here
 
 
 def sweep(
@@ -84,64 +31,99 @@ def sweep(
 ) -> Sweep:
     """Calls ``run(jax.random.key(seed), *args, **point)`` for each seed and grid point.
 
-    The runs are dealt out over the devices, and vmapped in chunks, in one compiled program.
+    The runs are dealt out over the devices, and vmapped in chunks, in one compiled program for
+    each combination of named choices.
 
     Args:
         run: returns a pytree of arrays, such as learning curves.
         seeds: the seeds, or how many, counting from 0.
-        grid: a list of numbers for each keyword of ``run``. Every combination is run, and
-            the result has an axis for each keyword, in this order.
+        grid: for each keyword of ``run``, a list of numbers, which are traced, or a dict of named
+            choices, which may be anything. A list of strings is its own names. Every combination
+            is run, and the result has an axis for each keyword, in this order.
         args: arrays that all runs share, such as the data.
         devices: by default, all of this process's.
         chunk_size: the most runs that a device makes at once. It changes only their rounding. By
             default, as many as fit in half an accelerator's memory, or in 1 GB on a CPU.
         progress: whether to draw a bar on standard error, which moves after each chunk.
 
-    Returns:
-        A result whose ``runs`` has leading axes ``(seed, *grid)``. Its ``band(confidence=0.95)``
-        gives the ``mean`` over seeds, and the ``low`` and ``high`` ends of Student's t interval.
-        Its ``plot(axes=None, *, label=None, confidence=0.95)`` draws those with Matplotlib, and
-        returns the axes: one for each array of a run. It draws a curve against its index, and a
-        number against the grid's last keyword. ``label`` names this sweep in the legend.
-
     Example:
-        >>> import jax, optax_adgd as oa
-        >>> run = lambda key, scale: scale * jax.random.uniform(key, (50,))
-        >>> result = oa.sweep(run, 5, {"scale": [1.0, 2.0, 3.0]})
-        >>> result.runs.shape, result.band().mean.shape
-        ((5, 3, 50), (3, 50))
+        >>> import jax, jax.numpy as jnp, optax_adgd as oa
+        >>> run = lambda key, shape, scale: scale * shape(1 + jax.random.uniform(key, (50,)))
+        >>> grid = {"shape": {"root": jnp.sqrt, "log": jnp.log}, "scale": [1.0, 2.0, 3.0]}
+        >>> result = oa.sweep(run, 5, grid)
+        >>> result.runs.shape, result.band().mean.shape, result.best()
+        ((5, 2, 3, 50), (2, 3, 50), {'shape': 'log', 'scale': 1.0})
     """
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size, 1)
-    seed_list = np.arange(seeds) if isinstance(seeds, int | np.integer) else np.asarray(seeds)
-    names = list(grid or {})
-    axes = [seed_list, *(np.asarray(values) for values in (grid or {}).values())]
-    for name, values, kinds in zip(
-        ["seeds", *names], axes, ["iu", *["biuf"] * len(names)], strict=True
-    ):
-        if values.ndim != 1 or not values.size or values.dtype.kind not in kinds:
-            raise ValueError(f"`{name}` must be a flat, non-empty list of numbers, got {values!r}.")
-    shape = tuple(map(len, axes))
+    seed_list = np.arange(seeds) if isinstance(seeds, int | np.integer) else seeds
+    seed_list = _numbers("seeds", seed_list, "iu")
+    grid = dict(grid or {})
+    named = {key: choices for key, values in grid.items() if (choices := _choices(values))}
+    numbers = {
+        key: _numbers(key, values, "biuf") for key, values in grid.items() if key not in named
+    }
+    axes = seed_list, *numbers.values()
     lanes = [jnp.asarray(axis.ravel()) for axis in np.meshgrid(*axes, indexing="ij")]
     chosen = placement.choose(devices, len(lanes[0]))
 
     notes = advice.notes_on(args=dict(enumerate(args)))
     skeleton, arrays = data.split(jax.tree.map(_as_argument, tuple(args)))
 
-    def run_all(lanes: list[jax.Array], arrays: list[Any]) -> Tree:
+    def run_all(choice: dict[str, Any], lanes: list[jax.Array], arrays: list[Any]) -> Tree:
         def one(lane: list[jax.Array]) -> Tree:
-            point = dict(zip(names, lane[1:], strict=True))
+            point = dict(zip(numbers, lane[1:], strict=True))
             with advice.on_error(notes):
-                return run(jax.random.key(lane[0]), *skeleton.fill(arrays), **point)
+                return run(jax.random.key(lane[0]), *skeleton.fill(arrays), **point, **choice)
 
         traced, captured = closures.hoist(one, [axis[0] for axis in lanes])
         most = chunk_size or chunks.size_that_fits(traced.jaxpr, chosen)
         on_device = lambda share: chunks.map_rows(partial(traced, captured), share, most, progress)
         flat = placement.spread(on_device, lanes, chosen)
-        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+        return jax.tree.map(lambda leaf: leaf.reshape((*map(len, axes), *leaf.shape[1:])), flat)
 
-    result = Sweep(programs.call(run_all, lanes, placement.place(arrays, chosen)))
-    result._grid = dict(zip(names, axes[1:], strict=True))
+    arrays = placement.place(arrays, chosen)
+    combinations = itertools.product(*(choices.values() for choices in named.values()))
+    runners = [partial(run_all, dict(zip(named, each, strict=True))) for each in combinations]
+    if len(runners) > 1:  # before any has run for an hour
+        _require_one_layout([closures.trace(each, lanes, arrays)[1] for each in runners])
+    parts = [programs.call(each, lanes, arrays) for each in runners]
+
+    def joined(*leaves: jax.Array) -> jax.Array:
+        stack = jnp.stack(leaves).reshape(*map(len, named.values()), *leaves[0].shape)
+        return jnp.moveaxis(stack, range(len(named)), [1 + list(grid).index(key) for key in named])
+
+    result = Sweep(jax.tree.map(joined, *parts) if named else parts[0])
+    names = {key: np.array(list(choices)) for key, choices in named.items()}
+    result._grid, result._seeds = {key: (names | numbers)[key] for key in grid}, seed_list
     return result
+
+
+def _choices(values: Any) -> dict[Any, Any] | None:
+    """By their names, unless they are numbers."""
+    if isinstance(values, Mapping):
+        return dict(values)
+    are_names = isinstance(values, list | tuple) and all(isinstance(x, str) for x in values)
+    return {name: name for name in values} if are_names else None
+
+
+def _numbers(name: str, given: Any, kinds: str) -> np.ndarray:
+    values = np.asarray(given)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in kinds:
+        otherwise = " Give other choices names, in a dict." * (name != "seeds")
+        raise ValueError(
+            f"`{name}` must be a flat, non-empty list of numbers, got {values!r}.{otherwise}"
+        )
+    return values
+
+
+def _require_one_layout(results: list[Tree]) -> None:
+    for other in results[1:]:
+        if trees.layout(other) != trees.layout(results[0]):
+            shapes = [jax.tree.map(np.shape, result) for result in (results[0], other)]
+            raise ValueError(
+                "`run` must return the same structure and shapes for every named choice, but its "
+                f"runs have both {shapes[0]} and {shapes[1]}. Return metrics, and no state."
+            )
 
 
 def _as_argument(leaf: Any) -> Any:

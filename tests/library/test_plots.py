@@ -114,6 +114,35 @@ def test_a_sweep_draws_each_setting_with_its_band():
     assert_close(lasts.lines[1].get_xydata(), expected, 1e-5)
 
 
+@pytest.mark.parametrize("shape", [(12, 1), (3, 4), (2, 6)])
+def test_twelve_settings_differ_and_their_legend_stands_beside_them(shape):
+    grid = {"shift": np.arange(shape[0]), "rate": np.arange(shape[1])}
+    axes = oa.sweep(lambda key, **point: run(key, **point)["curve"], 3, grid).plot()
+    assert len({(line.get_color(), line.get_linestyle()) for line in axes.lines}) == 12
+    axes.figure.canvas.draw()
+    box, figure = axes.get_legend().get_window_extent(), axes.figure.bbox
+    assert len(legend(axes)) == 12 and axes.bbox.x1 <= box.x0 < box.x1 <= figure.x1 and box.y0 >= 0
+
+
+def test_a_sweep_on_a_log_axis_smoothed_and_with_a_diverged_seed():
+    def wild(key, kind):
+        curve = jnp.exp(3 * jax.random.normal(key, (9,)))
+        return jnp.where((kind == "bad") & (key == jax.random.key(1)), jnp.inf, curve)
+
+    result = oa.sweep(wild, 4, {"kind": ["good", "bad"]})
+    axes, runs = result.plot(log=True, smooth=3), np.array(result.runs[:, 0], float)
+    assert legend(axes) == ["good", "bad, 1 of 4 diverged"] and axes.get_yscale() == "log"
+    expected = [runs[:, max(step - 2, 0) : step + 1].mean() for step in range(9)]
+    assert_close(axes.lines[0].get_ydata(), np.array(expected), 0, 1e-9)
+    assert all(band.get_paths()[0].vertices[:, 1].min() > 0 for band in axes.collections)
+    assert_close(result.plot(quantiles=(0, 1)).lines[0].get_ydata(), np.median(runs, 0), 0, 1e-9)
+
+
+def test_named_choices_label_the_axis_of_a_number():
+    result = oa.sweep(lambda key, rate: run(key, rate, 0)["last"], 3, {"rate": {"b": 2, "a": 1}})
+    assert [tick.get_text() for tick in result.plot().get_xticklabels()] == ["b", "a"]
+
+
 def test_a_sweep_is_still_a_tuple_of_one_and_plots_after_a_tree_map():
     result = oa.sweep(lambda key, rate: run(key, rate, 0)["curve"], 3, {"rate": [1.0, 2.0]})
     (runs,) = result
