@@ -94,7 +94,7 @@ def _setting_out(
         index=xp.asarray(index, xp.int32),
         heading=heading,
         minimum=jax.tree.map(lambda x: x[..., index], minimum),
-        box=Box((known.lower / units)[:, index], (known.upper / units)[:, index]),
+        box=Box(*((_bound(side) / units)[:, index] for side in (known.lower, known.upper))),
         units=units[:, index],
         sizes=sizes[:, index],
         unit_rise=unit_rise[index],
@@ -112,6 +112,12 @@ def _setting_out(
     )
     guess = xp.where(has_error, quantile * errors, xp.fmin(by_slope, _FIRST_GUESS * sizes / units))
     return route, xp.where(heading == 0, tangent * heading.sum(0), heading), guess[entry, index]
+
+
+def _bound(side: Array) -> Array:
+    """Of ``Ranges``, with infinity where there is none."""
+    xp = namespace(side)
+    return xp.where(abs(side) < np.finfo(side.dtype).max, side, xp.copysign(xp.inf, side))
 
 
 def _result(path: Path, like: Any, known: Known, request: Request, quantile: Array) -> Profile:

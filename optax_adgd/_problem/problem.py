@@ -148,7 +148,9 @@ class Problem(NamedTuple):
         """If the loss is from ``squares``, and forward mode gives that on one device."""
         params, arrays = rows.example((self.start.params, self.arrays))
         residuals = objective.residuals(params, arrays)
-        if residuals is None or not (traced := residuals.traced_by_columns(params, arrays)):
+        if residuals is None or residuals.scale_varies(params, arrays):
+            return self
+        if not (traced := residuals.traced_by_columns(params, arrays)):
             return self
         written = max(bytes_written(traced.pure.jaxpr), 1)
         if written > _MOST_BYTES or flat.is_sharded((params, arrays, traced.captured)):

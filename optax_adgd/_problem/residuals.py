@@ -15,7 +15,7 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.robust import Robust
 from optax_adgd._problem.squares import names_residuals, names_the_sum, robust_kind
 from optax_adgd._staging import chunks, traces
-from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
+from optax_adgd._staging.closures import Pure, hoist, is_reverse_only, trace
 
 _ROWS_AT_ONCE = 16  # of a Jacobian in reverse mode
 
@@ -51,6 +51,15 @@ class Residuals:
         leaves, results = self._read([], *self._captured, *jax.tree.leaves((params, arrays)))
         robust = self.kind and Robust(jnp.asarray(leaves.pop()), self.kind)
         return leaves, robust, self._loss.results.unflatten(results)[1]
+
+    def scale_varies(self, params: Tree, arrays: list[Any]) -> bool:
+        """With the parameters. The Jacobian would then not give the loss's gradient."""
+        if self.kind is None:
+            return False
+        jaxpr = trace(lambda *args: 1 * self.values(*args)[1].scale, params, arrays)[0].jaxpr
+        own = set(map(id, jaxpr.invars[: len(jax.tree.leaves(params))]))
+        equations = traces.ancestry(jaxpr, jaxpr.outvars[0])
+        return any(id(atom) in own for equation in equations for atom in equation.invars)
 
     def _with_aux(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
         """As one real vector."""
@@ -118,14 +127,8 @@ def _reader(jaxpr: Any, result: Any) -> _Reader | None:
 
 def _terms(jaxpr: Any, total: Any) -> list[Any]:
     """The named residuals from which the ``total`` is computed."""
-    wanted, terms = {id(total)}, []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(out) in wanted for out in equation.outvars):
-            if names_residuals(equation):
-                terms.append(equation.invars[0])
-            else:
-                wanted.update(map(id, equation.invars))
-    return terms[::-1]
+    equations = traces.ancestry(jaxpr, total, names_residuals)
+    return [equation.invars[0] for equation in equations if names_residuals(equation)]
 
 
 def _with_values(jaxpr: Any, atoms: list[Any]) -> _Reader:

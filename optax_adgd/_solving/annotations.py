@@ -49,4 +49,5 @@ def _ranges(xp: Any, prox: Any, origin: Any, like: Any, batch: tuple[int, ...]) 
     sides = [-far, far]
     if prox is not None:
         sides = [columns.of_tree(xp, side, count, dtype) for side in columns.sides(xp, prox, like)]
-    return Ranges(*(part.T if batch else part[:, 0] for part in (*sides, abs(start))))
+    finite = map(xp.nan_to_num, (*sides, abs(start)))  # or `jax_debug_infs` would stop every solve
+    return Ranges(*(part.T if batch else part[:, 0] for part in finite))

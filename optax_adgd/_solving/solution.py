@@ -85,7 +85,7 @@ class Restart(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """Vectors in the order of ``flat.ravel``."""
+    """Vectors in the order of ``flat.ravel``. The largest float stands for no bound."""
 
     lower: jax.Array
     upper: jax.Array

@@ -1,6 +1,6 @@
 """Reading a trace backwards, from a result to what it was made of."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -38,6 +38,18 @@ def maker(jaxpr: Any, atom: Any) -> Any:
     """The equation that computes ``atom``, or ``None`` for an input or a constant."""
     makes = lambda equation: any(out is atom for out in equation.outvars)
     return next(filter(makes, reversed(jaxpr.eqns)), None) if isinstance(atom, Var) else None
+
+
+def ancestry(
+    jaxpr: Any, atom: Any, is_origin: Callable[[Any], bool] = lambda _: False
+) -> list[Any]:
+    """The equations from which ``atom`` is computed, in order, back to any that ``is_origin``."""
+    wanted, found = {id(atom)}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(out) in wanted for out in equation.outvars):
+            found.append(equation)
+            wanted.update(() if is_origin(equation) else map(id, equation.invars))
+    return found[::-1]
 
 
 def source(jaxpr: Any, atom: Any) -> Any:

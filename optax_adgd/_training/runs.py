@@ -1,7 +1,7 @@
 """The result of ``sweep``, and its summaries over the seeds."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -149,11 +149,11 @@ class Sweep(_Runs):
         grids = [self._grid_of(*pair) for pair in zip(self._leaves(), names, strict=True)]
         counts = None if self._grid is None else (self.diverged.sum(0), len(self.diverged))
         axes = _plots.panels(axes, len(names), beside=_plots.LEGEND_WIDTH)
-        for panel, name, leaf, grid in zip(axes, names, self._leaves(), grids, strict=True):
-            kept = self._kept(leaf)
+        for panel, name, kept, grid in zip(axes, names, self._kept(), grids, strict=True):
             kept = _smoothed(kept, smooth) if kept.ndim > 1 + len(grid) else kept
             centre, low, high = summarize(kept)
-            low = np.maximum(low, np.fmin.reduce(kept)) if log else low
+            if log:
+                low = np.maximum(low, np.fmin.reduce(np.where(kept > 0, kept, np.nan)))
             _plots.bands(panel, np.stack([centre, low, high]), grid, label, counts)
             panel.set_ylabel(name or ("mean" if quantiles is None else "median"))
             if log:
@@ -173,7 +173,9 @@ class Sweep(_Runs):
         return self._grid
 
     def _leaves(self) -> list[np.ndarray]:
-        is_key = lambda leaf: jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = lambda leaf: jax.dtypes.issubdtype(
+            jax.numpy.result_type(leaf), jax.dtypes.prng_key
+        )
         leaves = jax.tree.leaves(self.runs)
         return [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
 
@@ -182,16 +184,16 @@ class Sweep(_Runs):
         names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
         return [name or of_a_whole_result for name in names]
 
-    def _kept(self, leaf: np.ndarray) -> np.ndarray:
-        """In double precision, with NaN for what is left out. With no grid, that goes by entry."""
-        is_out = ~np.isfinite(leaf)
-        if self._grid is not None:
-            by_run = self.diverged & ~self.diverged.all(0)
-            is_out = is_out | np.expand_dims(by_run, tuple(range(by_run.ndim, leaf.ndim)))
-        return np.where(is_out, np.nan, leaf * np.float64(1))
+    def _kept(self) -> Iterator[np.ndarray]:
+        """The leaves in double precision, with NaN for what is left out: runs, or else entries."""
+        diverged = np.zeros(1, bool) if self._grid is None else self.diverged
+        by_run = diverged & ~diverged.all(0)
+        for leaf in self._leaves():
+            is_out = np.expand_dims(by_run, tuple(range(by_run.ndim, leaf.ndim)))
+            yield np.where(is_out | ~np.isfinite(leaf), np.nan, leaf * np.float64(1))
 
     def _summary(self, summarize: Callable[[np.ndarray], Any]) -> list[Tree]:
-        found = [summarize(self._kept(leaf)) for leaf in self._leaves()]
+        found = list(map(summarize, self._kept()))
         treedef: Any = jax.tree.structure(self.runs)
         return [treedef.unflatten(part) for part in zip(*found, strict=True)]
 

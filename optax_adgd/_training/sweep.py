@@ -93,7 +93,7 @@ def sweep(
         return jnp.moveaxis(stack, range(len(named)), [1 + list(grid).index(key) for key in named])
 
     result = Sweep(jax.tree.map(joined, *parts) if named else parts[0])
-    names = {key: np.array(list(choices)) for key, choices in named.items()}
+    names = {key: np.array(list(map(_as_name, choices))) for key, choices in named.items()}
     result._grid, result._seeds = {key: (names | numbers)[key] for key in grid}, seed_list
     return result
 
@@ -104,6 +104,10 @@ def _choices(values: Any) -> dict[Any, Any] | None:
         return dict(values)
     are_names = isinstance(values, list | tuple) and all(isinstance(x, str) for x in values)
     return {name: name for name in values} if are_names else None
+
+
+def _as_name(key: Any) -> Any:
+    return key if isinstance(key, int | float) else str(key)
 
 
 def _numbers(name: str, given: Any, kinds: str) -> np.ndarray:

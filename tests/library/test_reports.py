@@ -150,6 +150,10 @@ def test_a_batch_is_indexed_like_an_array_with_nothing_compiled():
         best[0]
 
 
+def test_a_solution_holds_no_infinity_for_its_missing_bounds():
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(oa.minimize(wells, 1.0).constraints))
+
+
 def test_the_best_is_a_success_if_there_is_one():
     values, zeros = np.array([[np.nan, -5.0], [2.0, 1.0]]), np.zeros((2, 2))
     fits = oa.Solution(values, values, zeros, zeros, np.array([[3, 1], [0, 0]]))

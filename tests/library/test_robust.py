@@ -87,6 +87,13 @@ def test_a_scale_far_below_the_scatter_gives_no_errors():
     assert sol.success and np.isnan(found.errors) and "Raise that" in repr(found)
 
 
+def test_a_scale_that_depends_on_the_parameters_counts_in_the_minimum():
+    y = data()
+    loss = lambda p: oa.squares(residuals, robust="soft_l1", scale=0.2 * p[1])(p, y)
+    sol = oa.minimize(loss, TRUTH)
+    assert sol.success and abs(jax.grad(loss)(sol.params)).max() < 1e-2
+
+
 def test_the_scale_may_be_traced_and_a_complex_residual_counts_as_two():
     y = np.array([0, 0, 0, 9 + 9j])
     solve = lambda scale: oa.minimize(
