@@ -153,7 +153,8 @@ class Sweep(_Runs):
             kept = _smoothed(kept, smooth) if kept.ndim > 1 + len(grid) else kept
             centre, low, high = summarize(kept)
             if log:
-                low = np.maximum(low, np.fmin.reduce(np.where(kept > 0, kept, np.nan)))
+                lowest = np.fmin.reduce(np.where(kept > 0, kept, np.nan))
+                low = np.where(centre > 0, np.minimum(np.maximum(low, lowest), centre), np.nan)
             _plots.bands(panel, np.stack([centre, low, high]), grid, label, counts)
             panel.set_ylabel(name or ("mean" if quantiles is None else "median"))
             if log:
