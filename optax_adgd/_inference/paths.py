@@ -84,17 +84,17 @@ def follow(
     kept = xp.full((_KEPT, 2, len(guess)), xp.nan, guess.dtype)
     end = xp.where((end == End.RUNNING.value) & (_room(route) <= 0), End.BOUND.value, end)
     first = Path(
-        route,
-        route.minimum,
-        zero,
-        zero,
-        tangent,
-        _CLIMB * guess,
-        zero + xp.inf,
-        rounds,
-        kept,
-        end,
-        zero,
+        route=route,
+        inner=route.minimum,
+        rise=zero,
+        height=zero,
+        tangent=tangent,
+        trial=_CLIMB * guess,
+        outer=zero + xp.inf,
+        rounds=rounds,
+        kept=kept,
+        end=end,
+        distance=zero,
     )
     step = lambda path: _step(solve, path, eps)
     return arrays.while_loop(lambda path: path.end == End.RUNNING.value, step, first)
