@@ -114,7 +114,9 @@ def test_plancks_constant_in_joules(form):
     assert_close(found.errors, np.array([expected.intercept_stderr, expected.stderr]), 0, 1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-5}, {"prox": oa.prox.box(0.0)}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-5}, {"prox": oa.prox.box(0.0)}], ids=["free", "rtol", "box"]
+)
 def test_each_problem_of_a_batch_has_its_own_scale(options):
     scales, y = 10.0 ** np.array([[-30], [-11], [0], [12], [30]]), 1 + 2 * T + 0.1 * NOISE
     in_axes = 0, (None, 0)
