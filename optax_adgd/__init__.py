@@ -1,4 +1,4 @@
-"""Optimizers for JAX that need no learning rate and no line search."""
+"""Optimizers for JAX that need no learning rate."""
 
 from optax_adgd import prox
 from optax_adgd._inference.profile import profile
@@ -10,6 +10,7 @@ from optax_adgd._methods.adprox import adprox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.adsgd import adsgd
 from optax_adgd._numerics.sparse import sparse
+from optax_adgd._problem.constraints import Constraint
 from optax_adgd._problem.squares import squares
 from optax_adgd._problem.status import Status
 from optax_adgd._solving.batch import minimize_batch
@@ -19,9 +20,10 @@ from optax_adgd._training.diagnosis import diagnose
 from optax_adgd._training.linen import apply_gradients
 from optax_adgd._training.sweep import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
+    "Constraint",
     "Solution",
     "Status",
     "adapt",

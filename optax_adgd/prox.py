@@ -21,7 +21,7 @@ from optax_adgd._methods.box import EMPTY, written_sides
 from optax_adgd._methods.box import project as _box  # pickles look it up by this name
 from optax_adgd._methods.operators import Prox
 from optax_adgd._methods.spreading import normalised, spread
-from optax_adgd._numerics import trees
+from optax_adgd._numerics import internals, trees
 from optax_adgd._numerics.trees import Tree
 
 __all__ = ["box", "constraint", "elastic_net", "group_lasso", "l1", "nuclear_norm"]
@@ -99,6 +99,9 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Prox:
 def constraint(projection: Callable[..., Tree], *args: Any, **kwargs: Any) -> Prox:
     """The constraint that ``projection(params, *args, **kwargs)`` projects onto.
 
+    It must return the nearest point of one set. For several sets at once, or one with no
+    projection, pass :class:`~optax_adgd.Constraint` as the ``constraints`` of ``minimize``.
+
     Example:
         >>> import jax.numpy as jnp, optax, optax_adgd as oa
         >>> simplex = oa.prox.constraint(optax.projections.projection_simplex)
@@ -116,7 +119,7 @@ def constraint(projection: Callable[..., Tree], *args: Any, **kwargs: Any) -> Pr
 def _known(numbers: Tree) -> list[np.ndarray]:
     """The leaves whose values are at hand. A tree made from a model also holds functions."""
     leaves = jax.tree.leaves(numbers)
-    return [np.asarray(x) for x in leaves if not (isinstance(x, jax.core.Tracer) or callable(x))]
+    return [np.asarray(x) for x in leaves if not (isinstance(x, internals.Tracer) or callable(x))]
 
 
 def _checked(name: str, strength: Tree) -> Tree:

@@ -28,17 +28,17 @@ from optax_adgd._staging.progress import Bar
 Row = list[jax.Array]  # one problem's share of the batched inputs
 
 _LANES, _SHARED_LANES = 32, 64  # on a CPU, more are no faster
-_MUCH_SHARED = 100  # entries of shared data for each parameter
+_MUCH_SHARED = 100  # entries of shared data for each parameter, which then outweigh the state
 _FEWEST_LANES = 4  # fewer do not fill a vector register
 _MOST_PARAMETERS = 1 << 21  # over all lanes; a quasi-Newton state is 35 times that
 _ACCELERATOR_LANES = 1024  # a guess: only CPUs were measured
 _REFILL, _REVIEW = 1, 4  # about their costs, in steps of all lanes
 _TURN = 200  # steps, after which Ctrl-C can end a batch even if no lane waits
-_STRAGGLERS = 8  # the lanes are given up once only one in this many is busy
+_STRAGGLERS = 8  # once only one lane in so many is busy, vectorising gains less than it wastes
 # Array entries, which take about 0.3 ms. If a step of all lanes reads fewer, even a straggler
 # of 10,000 steps wastes less than the seconds that it takes to compile a solve for it alone.
 _CHEAP = 1_500_000
-_STATE_READS = 20  # of each entry of a solver's state, in a step
+_STATE_READS = 20  # of each entry of a solver's state in a step, by a rough count
 
 
 class _Pool(NamedTuple):

@@ -25,9 +25,10 @@ from optax_adgd._second_order import face
 from optax_adgd._second_order.accuracy import Newton, relative_tolerance
 from optax_adgd._second_order.local import Local, unconstrained
 
-_LEAST_REDUCTION, _MOST_REDUCTION = 2.0, 1e4  # of the residual in a round
-_LENGTHENING = 4  # a round on a face takes one more step for each so many before it
-_STEEP = 10.0  # a larger first residual does not loosen the first round's tolerance
+# Of the residual in a round: enough to pay for a check, and no more than one can foresee.
+_LEAST_REDUCTION, _MOST_REDUCTION = 2.0, 1e4
+_LENGTHENING = 4  # a round grows by a step for so many before it, so Hessians grow only as log n
+_STEEP = 10.0  # a larger first residual tells of a far start, and must not loosen the first round
 
 
 class State(NamedTuple):
@@ -167,12 +168,8 @@ class OptaxStepper:
 
     def go_on(self, round: Round, carry: Carry, found: Findings) -> tuple[Round, Carry, jax.Array]:
         """The check says how far the residual has yet to fall. Newton's steps move the method."""
-        state, count, verdict, at_rest = (
-            carry.state,
-            carry.evaluations,
-            found.verdict,
-            found.at_rest,
-        )
+        state, count = carry.state, carry.evaluations
+        verdict, at_rest = found.verdict, found.at_rest
         assert verdict is not None
         reduction = _reduction(verdict.newton, found.curvature.rounding.first_order_target)
         tolerance = state.residual / (reduction * representable(self.reference(state)))

@@ -6,9 +6,9 @@ from optax_adgd._numerics import flat
 from optax_adgd._problem.problem import ALWAYS_DENSE, ROUND, Problem, QuasiNewton
 from optax_adgd._second_order.accuracy import Order
 
-_LONG_ROUND = 200  # steps, where only the units are looked at in between
+_LONG_ROUND = 200  # steps, so that a look at the units in between costs next to nothing
 # The default method for a prox measures the Hessian after so many steps, and one more for each so
-# many parameters, as soon as its zeros have settled.
+# many parameters. That is early, since a face's Hessian takes no product for a zero.
 _FACE_ROUND, _PARAMETERS_A_STEP = 5, 12
 
 

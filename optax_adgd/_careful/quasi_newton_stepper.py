@@ -23,18 +23,19 @@ from optax_adgd._problem import restarts
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, Status
 from optax_adgd._problem.units import scaling_of
-from optax_adgd._second_order.accuracy import relative_tolerance
+from optax_adgd._second_order.accuracy import SAFE, relative_tolerance
 from optax_adgd._second_order.curvature import Curvature
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.local import Local, in_a_box
 
-# A dense model's round ends at this relative step, or so many times τ. Newton's step does the rest.
+# A dense model's round ends at this relative step, or so many times τ in single precision. One
+# Newton step squares that error, and so does the rest.
 _DENSE_REST, _DENSE_TAUS = 1e-4, 30
 _MEMORY_REST = 0.1  # of τ: this model must go all the way, and understates what is left
-_IDLE_IN_DOUBT = 10  # idle steps, of the 20 that make a stall
-_SAFE = 10.0  # the longest Newton step to take, relative to the parameters
-_TIGHTER = 0.1  # than the last round's tolerance, after a check that did not end the solve
-_NEARER = 0.01  # than the Newton step that remained, if that is less
+_IDLE_IN_DOUBT = 10  # idle steps: half of a stall, so that other units are tried before one
+# After a check that did not end the solve, the next round gains a digit on the last, and two on the
+# Newton step that remained. With less, it could end where it began.
+_TIGHTER, _NEARER = 0.1, 0.01
 
 
 class State(NamedTuple):
@@ -193,7 +194,7 @@ class QuasiNewtonStepper:
     def go_on(self, round: Round, carry: Carry, found: Findings) -> tuple[Round, Carry, jax.Array]:
         local, curvature, _, verdict, usable, at_rest, fell = found
         # Far from a minimum, Newton's step can jump into another valley, so BFGS goes on if it can.
-        is_safe = curvature.definite & (largest(local.relative(curvature.step)) <= _SAFE)
+        is_safe = curvature.definite & (largest(local.relative(curvature.step)) <= SAFE)
         stalled = usable & at_rest & (~fell | (carry.state.driver.rejections > 0))
         # A step that a bound would clip is no longer Newton's, and the model would not know.
         is_feasible = ~self.bounds(round).is_crossed(local.here.params, curvature.step)

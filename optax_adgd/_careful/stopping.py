@@ -12,7 +12,7 @@ from optax_adgd._problem.status import AT_REST, RUNNING, Status
 _MAX_NON_FINITE = 64  # in a row; by then a retreat has shrunk the step by 1e-38
 _SHORT_ULPS = 100  # a shorter step is within reach of rounding
 _CLEAR_FALL = 0.9  # of the residual; noise alone sets smaller records for ever
-_PATIENCE = 20  # idle steps that make a stall,
+_PATIENCE = 20  # idle steps that make a stall, which outlast one of AdGD's spikes,
 _PATIENCE_DOUBLINGS = 6  # plus one for every 2⁶ steps so far, since slow solves pause for longer
 
 

@@ -9,12 +9,13 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._rules import divide
 
-_ARMIJO = 1e-4  # the customary share of the slope that a step must deliver
+ARMIJO = 1e-4  # the customary share of the slope that a step must deliver
 _GRADIENT_MARGIN = 0.1  # the same test on gradients, as in Hager and Zhang's approximate Wolfe
-VALUE_ULPS = 16  # values this close count as equal
+VALUE_ULPS = 16  # values this close count as equal, since a sum over data is off by several
 _MAX_DISPUTES = 3  # one or two can be a real bump in the loss
-_AGREEMENT = 0.1  # values that match the gradients this closely are trusted again
-_SHRINK = 0.1, 0.5  # the customary limits on an interpolated step, as the cubic may be far off
+_AGREEMENT = 0.1  # values that match the gradients to a digit are no noise, and are trusted again
+SHRINK = 0.1, 0.5  # the customary limits on an interpolated step, as the cubic may be far off
+QUADRATIC = 0.01  # the trapezoid rule's error, as a share: so little leaves room for a longer step
 _CLEAR = 10  # times the values' noise; the cubic's correction magnifies that sixfold
 _CORRECTION = 0.3, 3  # of the mean curvature; beyond these, the loss is no cubic
 
@@ -34,7 +35,7 @@ class Line(NamedTuple):
 
     @property
     def resolved(self) -> jax.Array:
-        return jnp.abs(self.rise) > self.noise
+        return abs(self.rise) > self.noise
 
     @property
     def mean_slope(self) -> jax.Array:
@@ -67,7 +68,7 @@ def judge(line: Line, disputes: jax.Array, disputable: Any) -> tuple[jax.Array, 
     term to the gradient that the value lacks. After a few, the gradients decide alone,
     until values agree with them again.
     """
-    by_value = line.rise <= _ARMIJO * jnp.minimum(line.slope, 0)
+    by_value = line.rise <= ARMIJO * jnp.minimum(line.slope, 0)
     by_gradient = line.trapezoid < _GRADIENT_MARGIN * jnp.minimum(line.slope, 0)
     straight = jnp.abs(line.curvature) < -line.slope / 2
     disputed = line.resolved & straight & ~by_value
@@ -88,7 +89,7 @@ def shrink(line: Line) -> jax.Array:
     # The cubic is start t + square t² + cube t³.
     square, cube = 3 * excess - curvature, curvature - 2 * excess
     root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * start, 0))
-    return jnp.clip(divide(-start, square + root), *_SHRINK)
+    return jnp.clip(divide(-start, square + root), *SHRINK)
 
 
 def end_curvature(line: Line, disputes: jax.Array) -> jax.Array:

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from optax_adgd._curvature import conjugacy
 from optax_adgd._curvature.model import Pair, UpdatePlan
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.reductions import product, sum_each
+from optax_adgd._numerics.arrays import matmul
+from optax_adgd._numerics.reductions import sum_each
 from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 
@@ -52,7 +53,7 @@ class Dense(NamedTuple):
 
     def add_pair(self, pair: Pair, plan: UpdatePlan, axis_name: AxisName) -> Self:
         step, (old_heading, old_step) = flat.ravel(pair.step), self.newest
-        image = product(flat.ravel(pair.change), self.factor)  # Zᵀ y
+        image = matmul(flat.ravel(pair.change), self.factor)  # Zᵀ y
         fit = together(self._coefficients(image, pair, plan), step.dtype)
         heading = fit.per_heading * (self.heading - fit.of_heading * old_heading)
         step = fit.per_step * (step - fit.of_step * old_step)
@@ -98,8 +99,8 @@ class Dense(NamedTuple):
         return _Coefficients(store, empty, applies, of_heading, of_step, of_change, *lengths)
 
     def search_direction(self, grads: Tree, axis_name: AxisName) -> tuple[Self, Tree]:
-        heading = product(-flat.ravel(grads), self.factor)
-        direction = flat.unravel(product(self.factor, heading), trees.zeros(grads, wide=True))
+        heading = matmul(-flat.ravel(grads), self.factor)
+        direction = flat.unravel(matmul(self.factor, heading), trees.zeros(grads, wide=True))
         return self._replace(heading=heading), direction
 
     def measured(self, factor: jax.Array, heading: jax.Array) -> Self:

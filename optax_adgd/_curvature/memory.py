@@ -26,7 +26,7 @@ from optax_adgd._numerics.scalars import representable, together
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
-_DIAGONAL_GROWTH = 4.0  # the growth, in a step, of a diagonal entry whose step was lost to rounding
+_DIAGONAL_GROWTH = 4.0  # of an entry whose step was lost to rounding; a dozen steps span float32
 _MOST_SOFTENING = 1e-3  # of a diagonal entry by one pair; the update can cancel to 0 or less
 _FEWEST_SLOTS = 8  # above this, more than two pairs for each parameter only cost time
 _EXACT = jax.lax.Precision.HIGHEST  # accelerators would otherwise round the operands

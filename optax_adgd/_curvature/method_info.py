@@ -21,7 +21,7 @@ class MethodInfo(NamedTuple):
     proximal: ProximalStep | None = None
     tally: jax.Array | None = None  # see ``tally.Tally``
     steps: jax.Array | None = None  # that the tally covers
-    sensitivity: jax.Array | None = None  # 0 unless ``adapt`` has measured curvature
+    sensitivity: jax.Array | None = None  # not positive unless ``adapt`` has measured curvature
 
 
 @runtime_checkable

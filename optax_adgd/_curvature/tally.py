@@ -11,7 +11,7 @@ class Tally(NamedTuple):
     """Each count stops at 0, and at its entry of ``MOST``."""
 
     overshoots: Any  # less undershoots
-    growths: Any  # steps in which λ grew, less those in which it did not
+    runaway: Any  # steps in which λ grew, less the others; full once the gradient has exploded
     skipped: Any  # batches whose gradient was not finite
     ascents: Any  # of the first ten updates of the base, those that pointed uphill
     informed: Any  # whether λ has ever had a slope to follow
@@ -24,7 +24,7 @@ class Tally(NamedTuple):
         return ~sum((n << shift for n, shift in zip(counts, _SHIFTS, strict=True)), jnp.int32(0))
 
 
-_BITS = Tally(overshoots=6, growths=8, skipped=11, ascents=4, informed=1, collapsed=1)
+_BITS = Tally(overshoots=6, runaway=8, skipped=11, ascents=4, informed=1, collapsed=1)
 _SHIFTS = 0, *itertools.accumulate(_BITS[:-1])
 MOST = Tally(*(2**bits - 1 for bits in _BITS))
 

@@ -14,12 +14,12 @@ from optax_adgd._inference import paths, samples
 from optax_adgd._inference.estimates import Flaw
 from optax_adgd._inference.intervals import Profile
 from optax_adgd._inference.paths import End, Path, Route
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import trees
 from optax_adgd._numerics.arrays import Array, dot, namespace
 from optax_adgd._numerics.scalars import power_of_two, representable
-from optax_adgd._problem import columns, rescaling, rows
+from optax_adgd._problem import columns, rescaling
 from optax_adgd._problem.problem import Problem
-from optax_adgd._quick.state import Box
 
 _FREEDOMS = 200  # beyond so many, Student's quantile is linear in their reciprocal
 _FIRST_GUESS = 0.3  # of a parameter's size, for the end of an interval that has no standard error
@@ -49,10 +49,9 @@ class Known(NamedTuple):
 
 def find(xp: Any, problem: Problem, known: Known, request: Request) -> Profile:
     """With the problems along the first axis of the result."""
-    like, queue = problem.like, rows.queue(problem)
-    count, dtype = len(queue[0]) if queue else 1, trees.scalar_dtype(like)
-    known = Known(*(x if x is None else columns.of_tree(xp, x, count, dtype) for x in known))
-    quantile = xp.full(count, _quantile(xp, request.level, known.freedom), dtype)
+    like, columns_of = problem.like, problem.to_columns(xp)
+    known = Known(*(x if x is None else columns_of(x) for x in known))
+    quantile = xp.full_like(known.params[0], _quantile(xp, request.level, known.freedom))
     route, tangent, guess = _setting_out(problem, known, request, quantile)
     has_errors = known.flaw[0, route.index] == Flaw.NONE.value
     end = xp.where(has_errors, End.RUNNING.value, End.FAILED.value).astype(xp.int32)
@@ -94,7 +93,7 @@ def _setting_out(
         index=xp.asarray(index, xp.int32),
         heading=heading,
         minimum=jax.tree.map(lambda x: x[..., index], minimum),
-        box=Box(*((_bound(side) / units)[:, index] for side in (known.lower, known.upper))),
+        box=Bounds(*((_bound(side) / units)[:, index] for side in (known.lower, known.upper))),
         units=units[:, index],
         sizes=sizes[:, index],
         unit_rise=unit_rise[index],

@@ -1,42 +1,47 @@
 """The errors of a block of solutions, in NumPy or JAX, and the cases in which there are none."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from optax_adgd._inference import covariance
+from optax_adgd._inference import covariance, tangents
 from optax_adgd._inference.covariance import Errors
 from optax_adgd._inference.estimates import Flaw, Uncertainty
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.box import FIXED
 from optax_adgd._numerics import arrays, trees
 from optax_adgd._numerics.arrays import Array, namespace
-from optax_adgd._problem import columns, rows
+from optax_adgd._problem import columns
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import Status
 from optax_adgd._quick.derivatives import Derivatives, Influences
-from optax_adgd._quick.state import Box
 
 
 def of(
     xp: Any, problem: Problem, loss: Derivatives, outcome: Any, absolute_sigma: bool
 ) -> Uncertainty:
     """At the problem's start, with the problems along the first axis of the result."""
-    (status, value, constraints), like, queue = outcome, problem.like, rows.queue(problem)
-    dtype, eps = trees.scalar_dtype(like), trees.epsilon((like, problem.outputs[0]))
-    columns_of = lambda tree: columns.of_tree(xp, tree, len(queue[0]) if queue else 1, dtype)
+    (status, value, constraints, basis), like = outcome, problem.like
+    eps, columns_of = trees.epsilon((like, problem.outputs[0])), problem.to_columns(xp)
     params = columns_of(problem.start.params)
     contacts, has_other_prox, solved = xp.zeros_like(params), False, columns_of(value)[0]
     if constraints is not None:
         contacts = columns_of(constraints.on_bound)
         has_other_prox = columns_of(constraints.has_other_prox)[0] > 0
     held, fixed = contacts > 0, contacts == FIXED
+    left_out = held
+    if basis is not None:
+        basis = columns_of(basis).reshape(len(params), *params.shape)
+        left_out = arrays.diagonal(basis) == 0
     if is_squares := problem.jacobian is not None:
-        found = _by_jacobian(loss, params, solved, held, eps, absolute_sigma)
+        found = _by_jacobian(loss, params, solved, left_out, eps, absolute_sigma)
     else:
-        found = _by_hessian(loss, params, solved, held, eps)
+        found = _by_hessian(loss, params, solved, left_out, eps)
     found = covariance.no_finer_than_known(found, params)
+    if basis is not None:
+        errors, root = tangents.spread(basis, found.errors, found.root)
+        found, fixed = found._replace(errors=errors, root=root), fixed | (~held & (errors == 0))
 
     flaw = xp.where(has_other_prox, Flaw.PROX.value, found.flaw)
     flaw = xp.where(columns_of(status)[0] == Status.CONVERGED.value, flaw, Flaw.FAILED.value)
@@ -84,17 +89,16 @@ def _by_jacobian(
 
 def _by_hessian(loss: Derivatives, params: Array, solved: Array, held: Array, eps: float) -> Errors:
     xp = namespace(params)
-    everyone = xp.arange(params.shape[-1], dtype=xp.int32)
+    everyone, no_box = xp.arange(params.shape[-1], dtype=xp.int32), Bounds().or_infinite(params)
     (value, _), grads, _ = loss.first(everyone, params, xp.ones_like(params))
 
     def hessian(position: Array, units: Array, directions: Array) -> Array:
-        inputs = everyone, position, units, xp.where(held, 0, directions)
-        images = loss.second(*inputs, Box())
+        inputs = everyone, position, units, xp.where(held, 0, directions), no_box
+        images = loss.second(*inputs)
         # JAX's second derivative can overflow, be NaN, or be 0 behind a ``stop_gradient``.
         total = abs(images).sum((0, 1))
         useless = (~xp.isfinite(total) | (total == 0)) & ~held.all(0) & xp.isfinite(value)
-        by_differences = functools.partial(loss.second, box=Box(), exact=False)
-        again = lambda old: (old[0] & False, old[1], by_differences(*old[1]))
+        again = lambda old: (old[0] & False, old[1], loss.differences(*old[1]))
         images = arrays.while_loop(lambda old: old[0], again, (useless, inputs, images))[2]
         return xp.where(held, 0, images)
 

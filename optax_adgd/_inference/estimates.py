@@ -36,7 +36,7 @@ CAUSES = {
     Flaw.FAILED: "the solve failed. Its `message` says why.",
     Flaw.PROX: (
         "the solve had a `prox` other than a box, which they would ignore. Add a smooth penalty "
-        "to the loss, or write a constraint into the parameters, and solve again."
+        "to the loss, or pass a constraint as `constraints`, and solve again."
     ),
     Flaw.AWAY: (
         "the parameters are not at a minimum of this loss. Pass the `fun` and `args` of the "
@@ -196,11 +196,8 @@ class Uncertainty:
             yield f"  {medians[k]:+.3f}  {names[left[k]]} and {names[right[k]]}"
 
     def _notes(self, entries: Entries, errors: np.ndarray) -> Iterator[str]:
-        for flaw, cause in CAUSES.items():
-            if (flags := np.ravel(self._flaw) == flaw).any():
-                yield f"{entries.share(flags)}No errors, because {cause}"
-        if (flags := np.ravel(self._flaw) == Flaw.ROUGH).any():
-            yield entries.share(flags) + ROUGH
+        texts = {flaw: f"No errors, because {cause}" for flaw, cause in CAUSES.items()}
+        yield from entries.notes(self._flaw, texts | {Flaw.ROUGH: ROUGH})
         if np.isinf(errors).any():
             yield _UNDETERMINED
 

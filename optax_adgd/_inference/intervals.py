@@ -126,8 +126,7 @@ class Profile:
         return "\n  ".join([title, *table, *self._notes(entries)])
 
     def _notes(self, entries: Entries) -> Iterator[str]:
-        for flaw, cause in (CAUSES | {Flaw.ROUGH: ROUGH[0].lower() + ROUGH[1:]}).items():
-            if (flags := np.ravel(self._flaw) == flaw).any():
-                yield f"{entries.share(flags)}No intervals, because {cause}"
-        if (flags := np.ravel(self.found_lower)).any():
-            yield entries.share(flags) + LOWER_MINIMUM
+        causes = CAUSES | {Flaw.ROUGH: ROUGH[0].lower() + ROUGH[1:]}
+        texts = {flaw: f"No intervals, because {cause}" for flaw, cause in causes.items()}
+        yield from entries.notes(self._flaw, texts)
+        yield from entries.notes(self.found_lower, {True: LOWER_MINIMUM})

@@ -13,9 +13,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from optax_adgd._curvature.secant import Point
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace
-from optax_adgd._quick.state import Box
 from optax_adgd._second_order.accuracy import Rounding
 
 _CLIMB = 1 / 3  # of the height, in a round
@@ -48,7 +48,7 @@ class Route(NamedTuple):
     index: Array  # of its problem
     heading: Array  # ±1 for the profiled parameter, and 0 for the others
     minimum: Point
-    box: Box
+    box: Bounds
     units: Array  # of the points
     sizes: Array  # of the parameters, for the solves
     unit_rise: Array  # at one standard error
@@ -71,7 +71,7 @@ class Path(NamedTuple):
 
 
 def follow(
-    solve: Callable[[Route, Array, Box], Sample],
+    solve: Callable[[Route, Array, Bounds], Sample],
     route: Route,
     tangent: Array,
     guess: Array,
@@ -113,14 +113,14 @@ def _room(route: Route) -> Array:
     return _distance(route, _limit(route))
 
 
-def _step(solve: Callable[[Route, Array, Box], Sample], old: Path, eps: float) -> Path:
+def _step(solve: Callable[[Route, Array, Bounds], Sample], old: Path, eps: float) -> Path:
     xp, route = namespace(old.trial), old.route
     is_profiled, before, room = route.heading != 0, _distance(route, old.inner.params), _room(route)
     spacing = 2 * eps * abs(dot(route.heading, old.inner.params))
     ahead = xp.maximum(xp.minimum(old.trial, room) - before, spacing)
     start = route.box.clip(old.inner.params + old.tangent * ahead)
     start = xp.where(is_profiled & (old.trial >= room), _limit(route), start)
-    seen = solve(route, start, Box(*(xp.where(is_profiled, start, side) for side in route.box)))
+    seen = solve(route, start, Bounds(*(xp.where(is_profiled, start, side) for side in route.box)))
 
     distance, (rise, doubt, is_lower) = _distance(route, start), _rise(old, seen, eps)
     height = xp.sqrt(xp.maximum(rise - doubt, 0) / route.threshold)

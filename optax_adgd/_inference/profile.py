@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -18,11 +17,11 @@ from optax_adgd._problem import columns, fixing, rescaling, rows
 from optax_adgd._problem.inputs import Options, gather
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
-from optax_adgd._quick import host
+from optax_adgd._quick import blocks, host
 from optax_adgd._solving import launch
 from optax_adgd._solving.annotations import MOST_PROFILED
 from optax_adgd._solving.solution import Solution, is_readable
-from optax_adgd._staging import advice, chunks, closures, programs
+from optax_adgd._staging import advice, closures, programs
 from optax_adgd._staging import devices as placement
 
 _ON_THE_HOST, _IN_A_PROGRAM = 8192, 256  # ends that are followed at once
@@ -61,6 +60,8 @@ def profile(
     if closures.has_tracers(level):
         raise ValueError("`level` cannot be traced. Pass a Python float.")
     check_number("level", level, lambda number: 0 < number < 1, "between 0 and 1, such as 0.95")
+    if getattr(sol, "duals", None) is not None:
+        raise ValueError("A solve with `constraints` has no profiles. Use `uncertainty` for it.")
     found = uncertainty(fun, sol, args, in_axes=in_axes, absolute_sigma=absolute_sigma)
     found, axes = closures.held_constant(found), axes_of(sol, in_axes)
     if sol.constraints is None or sol.constraints.ranges is None:
@@ -105,29 +106,19 @@ def _of_all(problem: Problem, known: ends.Known, request: ends.Request) -> Profi
     """Only the quick stage takes batches of any size without compiling again."""
     if not (problem.is_quick and host.suits(problem, known)):
         return programs.run(_compiled, problem, known, request)
-    inputs = host.with_data_in_place(problem), known
-    queue, size = list(map(np.asarray, rows.queue(inputs))), _block(problem, request, _ON_THE_HOST)
-    parts = []
-    for begin in range(0, len(queue[0]) if queue else 1, size):
-        block, own = rows.with_queue(inputs, [array[begin : begin + size] for array in queue])
-        with np.errstate(all="ignore"):
-            parts.append(ends.find(np, block, own, request))
+    inputs, size = (host.with_data_in_place(problem), known), _block(problem, request, _ON_THE_HOST)
+    with np.errstate(all="ignore"):
+        parts = [ends.find(np, part, own, request) for part, own in rows.in_parts(inputs, size)]
     found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    return placement.beside(problem, found if queue else rows.only(found))
+    return placement.beside(problem, problem.unstacked(found))
 
 
 def _compiled(problem: Problem, known: ends.Known, request: ends.Request) -> Profile:
     if problem.watches_range:  # which only the host can do
         raise rescaling.OutOfRangeError
-
-    def of_block(share: list[Any]) -> Profile:
-        block, own = rows.with_queue((problem, known), share)
-        with jax.numpy_rank_promotion("allow"):
-            return ends.find(jnp, block, own, request)
-
-    if not (queue := rows.queue((problem, known))):
-        return rows.only(of_block([]))
-    return chunks.map_blocks(of_block, queue, _block(problem, request, _IN_A_PROGRAM), None)
+    of_block = lambda xp, block, _, own: ends.find(xp, block, own, request)
+    size = _block(problem, request, _IN_A_PROGRAM)
+    return problem.unstacked(blocks.in_a_program(of_block, problem, known, size))
 
 
 def _block(problem: Problem, request: ends.Request, most_ends: int) -> int:

@@ -33,9 +33,7 @@ def propagate(g: Callable[[Tree], Tree], estimate: Estimate) -> tuple[Tree, Tree
         found = chunks.map_rows(of_one, jax.tree.map(in_a_row, estimate), _AT_ONCE)
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
 
-    with jax.default_matmul_precision(
-        jax.config.values["jax_default_matmul_precision"] or "highest"
-    ):
+    with jax.default_matmul_precision(arrays.precision()):
         return programs.call(of_batch if batch else of_one, estimate)
 
 

@@ -1,6 +1,5 @@
 """The points of profiles: solved as one batch, and then evaluated. Each is a column."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,20 +7,20 @@ import numpy as np
 from jax.tree_util import Partial
 
 from optax_adgd._curvature.secant import Point
-from optax_adgd._inference import blocks
 from optax_adgd._inference.paths import Route, Sample
 from optax_adgd._methods import box
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace
 from optax_adgd._problem import columns, rows
 from optax_adgd._problem.problem import Problem, Start
 from optax_adgd._problem.status import Status
+from optax_adgd._quick import blocks
 from optax_adgd._quick.derivatives import Derivatives
-from optax_adgd._quick.state import Box
 from optax_adgd._solving import stages
 
 
-def solved(problem: Problem, route: Route, start: Array, limits: Box) -> Sample:
+def solved(problem: Problem, route: Route, start: Array, limits: Bounds) -> Sample:
     xp, units = namespace(start), route.units
     batch = _batch(problem, route.index, start * units)
     origin = _as_rows(xp.maximum(route.sizes, abs(start * units)), problem)
@@ -36,7 +35,7 @@ def solved(problem: Problem, route: Route, start: Array, limits: Box) -> Sample:
     else:
         solution = stages.solve(batch, None, tuple(jax.local_devices()[:1]))
     params = jax.tree.map(rows.Rows, solution.params)
-    position = columns.of_tree(xp, params, len(route.index), units.dtype) / units
+    position = batch.to_columns(xp)(params) / units
     # On a plateau some other parameter runs off, but the value is still the least.
     status = xp.asarray(solution.status)
     is_solved = (status == Status.CONVERGED.value) | (status == Status.PLATEAU.value)
@@ -53,10 +52,9 @@ def evaluated(problem: Problem, index: Array, position: Array, units: Array) -> 
         energy = dot(arrays.diagonal(*found.matrix), position**2) if found.matrix else 0 * value
         return value, found.grads.T, energy
 
-    on_the_host = functools.partial(blocks.on_the_host, lanes=_lanes(problem))
-    run = on_the_host if namespace(position) is np else blocks.in_a_program
+    xp, batch = namespace(position), _batch(problem, index, position * units)
     inputs = rows.Rows(position.T), rows.Rows(units.T)
-    value, grads, energy = run(of_block, _batch(problem, index, position * units), inputs)
+    value, grads, energy = blocks.each(xp, of_block, batch, inputs, _lanes(problem))
     return Point(position, value, grads.T), energy
 
 
@@ -73,4 +71,4 @@ def _as_rows(matrix: Array, problem: Problem) -> Any:
 
 def _lanes(problem: Problem) -> int | None:
     """Those of the solve, whose programs then serve."""
-    return None if rows.queue(problem) else 1
+    return None if problem.is_batch else 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._solving.culprits import entry_name
+from optax_adgd._staging import data
 
 _MOST_ROWS = 40  # of a table that is printed whole
 _LARGE, _SHOWN = 10, 5  # the entries of a leaf that a longer table shortens, and those it keeps
@@ -43,6 +44,12 @@ class Entries:
     def share(self, flags: np.ndarray) -> str:
         return f"{flags.sum()} of {flags.size}: " if self.batch else ""
 
+    def notes(self, flaws: Any, texts: Mapping[Any, str]) -> Iterator[str]:
+        """The text for each kind of flaw that occurs."""
+        for flaw, text in texts.items():
+            if (flags := np.ravel(flaws) == flaw).any():
+                yield self.share(flags) + text
+
     def lines(
         self,
         values: np.ndarray,
@@ -77,10 +84,7 @@ class Entries:
 
     def dataframe(self, columns: Mapping[str, np.ndarray]) -> Any:
         """Each column is a ``matrix``."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("`to_dataframe` needs pandas: `pip install pandas`.") from error
+        pd = data.pandas()
         index = pd.Index(self.names, name="name")
         if self.batch:
             levels = (

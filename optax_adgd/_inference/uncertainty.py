@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adgd._inference import blocks, errors
+from optax_adgd._inference import errors, tangents
 from optax_adgd._inference.estimates import CAUSES, ROUGH, Flaw, Uncertainty
 from optax_adgd._numerics import flat
 from optax_adgd._problem import models, rows, slips
+from optax_adgd._problem.constraints import is_constraint
 from optax_adgd._problem.inputs import Options, gather
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.problem import Problem, Start
 from optax_adgd._problem.residuals import mentions_squares
-from optax_adgd._quick import host
+from optax_adgd._quick import blocks, host
 from optax_adgd._solving.launch import staged
 from optax_adgd._solving.solution import Solution, is_readable
 from optax_adgd._staging import advice, closures, programs
@@ -31,6 +32,7 @@ def uncertainty(
     *,
     in_axes: Any = None,
     absolute_sigma: bool = False,
+    constraints: Any = None,
 ) -> Uncertainty:
     """The standard errors and the covariance of a solution's parameters.
 
@@ -41,12 +43,13 @@ def uncertainty(
 
     Args:
         fun: the loss that was minimised.
-        sol: its solution, free or in a box.
+        sol: its solution, with no ``prox`` other than a box.
         args: the further arguments of ``fun``, as in the solve.
         in_axes: for a batch, the ``in_axes`` of :func:`minimize_batch`.
         absolute_sigma: for ``squares``, whether the residuals are already divided by their true
             standard deviations. By default, and always in a robust fit, their scale is estimated
             from their scatter.
+        constraints: those of the solve, if any. The errors are conditional on the active ones.
 
     Example:
         >>> import jax.numpy as jnp, optax_adgd as oa
@@ -57,6 +60,11 @@ def uncertainty(
         11.00 ± 0.91
     """
     axes = axes_of(sol, in_axes)
+    if (sol.duals is None) == bool(jax.tree.leaves(constraints, is_leaf=is_constraint)):
+        raise ValueError(
+            "Pass the same `constraints` as in the solve, which had "
+            + ("none." if sol.duals is None else "some. The errors depend on them.")
+        )
     options = Options(has_aux=sol.aux is not None)
     problem, objective = gather(fun, Start(sol.params), args, options, axes)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(problem.start.params))):
@@ -69,9 +77,13 @@ def uncertainty(
         rows.count(problem)  # which refuses unequal sizes
     with jax.default_matmul_precision(objective.precision):
         closures.forget_conversions()
+        given, basis = (problem, objective), None
+        if sol.duals is not None:
+            problem, objective, basis = tangents.reduced(problem, objective, constraints, sol)
         problem = _with_jacobian(problem.with_trace(objective), objective)
+        outcome = *outcome, basis
         if problem.jacobian is None:
-            _warn_of_least_squares(problem, objective, bool(absolute_sigma))
+            _warn_of_least_squares(*given, bool(absolute_sigma))
         # A staged loss has lost its derivative rules, so it serves only where nothing is traced.
         if not closures.is_tracing():
             reusable = staged(problem)
@@ -138,9 +150,9 @@ def _compiled(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertain
     params, outcome = flat.gathered((problem.start.params, outcome))
     of_block = partial(errors.of, absolute_sigma=absolute_sigma)
     found = blocks.in_a_program(of_block, problem._replace(start=Start(params)), outcome)
-    return found if rows.queue(problem) else rows.only(found)
+    return problem.unstacked(found)
 
 
 def _on_the_host(problem: Problem, outcome: Any, absolute_sigma: bool) -> Uncertainty:
     found = blocks.on_the_host(partial(errors.of, absolute_sigma=absolute_sigma), problem, outcome)
-    return placement.beside(problem, found if rows.queue(problem) else rows.only(found))
+    return placement.beside(problem, problem.unstacked(found))

@@ -23,10 +23,10 @@ from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import divide
 
 _SLOTS = 10  # pairs; part of the checkpoint format
-_MAX_REJECTIONS = 4  # in a row, after which the model is dropped for a plain step
-_MAX_GROWTH = 10.0  # of a model step's length over the last accepted step's
+_MAX_REJECTIONS = 4  # in a row; by then the step is an eightieth, and a plain one does as well
+_MAX_GROWTH = 10.0  # of a model step's length over the last one's, as in ``quasi_newton``
 _SHORTENING = 3.0  # of a rejected step; the penalty's kinks rule out interpolation
-_SLACK_KEPT = 0.5  # the share of past decrease that a later step may give back
+_SLACK_KEPT = 0.5  # the share of past decrease that a later step may give back; the rest is sure
 
 
 class Acceleration(NamedTuple):

@@ -10,18 +10,21 @@ import optax
 
 from optax_adgd._curvature import tally
 from optax_adgd._curvature.method_info import MethodInfo
-from optax_adgd._methods import direction, probe, same_batch, slope
+from optax_adgd._methods import direction, probe, same_batch, slope, symptoms
 from optax_adgd._methods.base import Method, check_number, check_positive, static
 from optax_adgd._methods.same_batch import WARMUP
 from optax_adgd._numerics import branches, trees
 from optax_adgd._numerics.norms import Direction, component, norms
-from optax_adgd._numerics.reductions import count_entries, size_of
+from optax_adgd._numerics.reductions import count_entries, products, size_of, sum_rows
 from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 from optax_adgd._staging import advice
 
 _FIRST_STEP, _LONGEST_STEP = 1e-3, 0.1  # of ‖x‖, or of 1 from 0
+# A matrix of zeros, such as LoRA's second factor, has to grow to the size of the rest. From a
+# thousandth, the search for that takes a third of a short run.
+_FIRST_STEP_OF_ZEROS = 0.02
 _UNSCHEDULED = 0.4  # about the best constant rate, over the best peak of a decaying one
 _GROWTH, _EARLY_GROWTH = 1.05, 2.0  # of λ in a step, by curvature alone; early, each measures it
 # The peak may pass the curvature's bound, since λ settles below it. Later that would cause bursts.
@@ -40,10 +43,12 @@ class AdaptState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count
     base: Any
     stepsize: jax.Array  # λ; 0 until the base has given a direction
-    sensitivity: jax.Array  # the mean over log time of ‖Δg‖ / (‖g‖ λ); 0 without ``grad_fn``
+    # The mean over log time of ‖Δg‖ / (‖g‖ λ). Until ``grad_fn`` has given that, this has room for
+    # ``symptoms.slope_limit``, negated.
+    sensitivity: jax.Array
     direction_size: jax.Array  # the largest root mean square of u that λ allows for
     measured_at: jax.Array  # a packed ``Tally``, under the name that checkpoints have for it
-    refresh_due: jax.Array  # whether the next update should call ``grad_fn``
+    refresh_due: jax.Array  # whether the next update measures the slope, and calls ``grad_fn``
 
     def adgd_standing(self) -> MethodInfo:
         return MethodInfo(
@@ -63,6 +68,7 @@ class _Sizes(NamedTuple):
 
     update: jax.Array  # of u
     params: jax.Array  # or that of a unit vector, at 0
+    first_step: jax.Array  # valid until λ has been set
 
 
 class Adapt(Method):
@@ -109,7 +115,7 @@ class Adapt(Method):
         finite = jnp.isfinite(size)
         uphill = Direction(grads, jnp.where(finite, size, 0))
         behind, update, base = self._direction(uphill, finite, state.base, wide, due, extra)
-        sizes, ahead = self._sizes_and_slope(update, wide, uphill)
+        sizes, ahead = self._sizes_and_slope(update, wide, uphill, state.stepsize == 0)
         slopes = slope.Slopes(behind, jnp.where(due, jnp.nan_to_num(ahead), 0))
         multiplier = same_batch.multiplier_at(self.multiplier, state.count, zero)
 
@@ -132,9 +138,19 @@ class Adapt(Method):
             new = new._replace(stepsize=jnp.minimum(new.stepsize, divide(longest, sizes.update)))
 
         seen = seen._replace(overshoots=move.overshoots, informed=informed)
-        seen = _with_symptoms(seen, state, new, finite, slopes.ahead, due, sizes.params)
+        grew, longest = new.stepsize > state.stepsize, new.stepsize * new.direction_size
+        along = jnp.where(sizes.update > 0, divide(jnp.nan_to_num(ahead), sizes.update), 0)
+        step = symptoms.Step(
+            state.count, finite, along * uphill.norm, grew, due, longest / sizes.params
+        )
+        limit = symptoms.slope_limit(-state.sensitivity, seen, step)
+        if batch is None:
+            new = new._replace(sensitivity=jnp.where(new.sensitivity > 0, new.sensitivity, -limit))
+        seen = symptoms.counted(seen, step, limit if batch is None else zero)
         count = optax.safe_increment(state.count)
         refresh_due = same_batch.is_due(count, self.refresh_every)
+        if batch is None:  # with ``grad_fn`` it must follow from the count alone
+            refresh_due |= move.steep
         new = new._replace(count=count, base=base, measured_at=seen.packed, refresh_due=refresh_due)
 
         terms = [(jnp.where(finite, new.stepsize * multiplier, 0), update)]
@@ -175,12 +191,16 @@ class Adapt(Method):
         return behind, update, new_state
 
     def _sizes_and_slope(
-        self, update: Tree, params: Tree, uphill: Direction
+        self, update: Tree, params: Tree, uphill: Direction, starts: jax.Array
     ) -> tuple[_Sizes, jax.Array]:
         measured = norms(update, params, along=uphill, axis_name=self.axis_name)
         length, size = jnp.nan_to_num(measured[:2], posinf=0)
-        root = jnp.sqrt(jnp.maximum(count_entries(update, self.axis_name), 1))
-        return _Sizes(length / root, jnp.where(size > 0, size, 1) / root), measured[2]
+        entries = jnp.maximum(count_entries(update, self.axis_name), 1)
+        count_zeros = lambda: _entries_of_zero_matrices(params, self.axis_name)
+        zeros = branches.if_any(starts, count_zeros, jnp.zeros_like(size))
+        share = _FIRST_STEP + jnp.where(size > 0, _FIRST_STEP_OF_ZEROS * zeros / entries, 0)
+        length, size = length / jnp.sqrt(entries), jnp.where(size > 0, size, 1) / jnp.sqrt(entries)
+        return _Sizes(length, size, share * size), measured[2]
 
     def _by_slope(self, state: AdaptState, move: slope.Move, sizes: _Sizes) -> AdaptState:
         """The rule without curvature. ``docs/minibatches.md`` states it in words."""
@@ -191,7 +211,7 @@ class Adapt(Method):
         cut = jnp.minimum(divide(state.direction_size, size), 1)
         changed = representable(lam * growth * move.change * annealing * cut)
         return state._replace(
-            stepsize=jnp.where(lam > 0, changed, self._first_stepsize(sizes.params, size)),
+            stepsize=jnp.where(lam > 0, changed, self._first_stepsize(sizes.first_step, size)),
             direction_size=jnp.maximum(state.direction_size / growth, size),
         )
 
@@ -214,7 +234,7 @@ class Adapt(Method):
             lambda: probe.measure(batch, params, update, lam, self.min_distance, self.axis_name),
             probe.Probe(jnp.array(False), jnp.zeros_like(lam)),
         )
-        mean = probe.averaged(old.sensitivity, found, old.count, self.refresh_every)
+        mean = probe.averaged(jnp.maximum(old.sensitivity, 0), found, old.count, self.refresh_every)
         bound = divide(cast(self.alpha, lam) * self._annealing(old.count, lam), mean)
         growth = cast(jnp.where(old.count < WARMUP, _EARLY_GROWTH, _GROWTH), lam)
         grown = jnp.where(started & has_direction, representable(growth * lam), lam)
@@ -222,8 +242,8 @@ class Adapt(Method):
         stepsize = jnp.minimum(jnp.where(has_slopes, new.stepsize, grown), bound)
         return new._replace(stepsize=stepsize, sensitivity=mean)
 
-    def _first_stepsize(self, params_size: jax.Array, size: jax.Array) -> jax.Array:
-        relative = _FIRST_STEP * params_size / representable(size)
+    def _first_stepsize(self, first_step: jax.Array, size: jax.Array) -> jax.Array:
+        relative = first_step / representable(size)
         first = relative if self.init_stepsize is None else cast(self.init_stepsize, size)
         return jnp.where(size > 0, representable(first), 0)
 
@@ -231,6 +251,15 @@ class Adapt(Method):
         if self.anneal_steps is None:
             return jnp.ones_like(like)
         return jax.lax.rsqrt(1 + cast(jnp.maximum(count, 0), like) / cast(self.anneal_steps, like))
+
+
+def _entries_of_zero_matrices(params: Tree, axis_name: AxisName) -> jax.Array:
+    rows = [(leaf,) for leaf in jax.tree.leaves(params) if leaf.ndim > 1] or [(jnp.zeros(0),)]
+    return sum_rows(_size_if_zero, None, rows, trees.scalar_dtype(params), axis_name)[0]
+
+
+def _size_if_zero(_: None, row: Any) -> list[jax.Array]:
+    return [jnp.where(products(row[0], row[0]).sum() == 0, float(row[0].size), 0.0)]
 
 
 def _masked(params: Tree, mask: Any) -> Tree:
@@ -241,26 +270,6 @@ def _masked(params: Tree, mask: Any) -> Tree:
         mask = mask(params)
     part = lambda keeps, tree: jax.tree.map(lambda x: jnp.where(keeps, x, 0), tree)
     return jax.tree.map(part, mask, params)
-
-
-def _with_symptoms(
-    seen: tally.Tally,
-    old: AdaptState,
-    new: AdaptState,
-    finite: jax.Array,
-    slope_ahead: jax.Array,
-    measured: jax.Array,
-    params_size: jax.Array,
-) -> tally.Tally:
-    """Counts what only ``diagnose`` reads."""
-    longest = new.stepsize * new.direction_size
-    lost = (longest > 0) & (longest < jnp.finfo(longest.dtype).eps * params_size)
-    return seen._replace(
-        growths=seen.growths + jnp.where(new.stepsize > old.stepsize, 1, -1),
-        skipped=seen.skipped + jnp.int32(~finite),
-        ascents=seen.ascents + jnp.int32((old.count < WARMUP) & (slope_ahead > 0)),
-        collapsed=jnp.where(measured, lost, seen.collapsed > 0),
-    )
 
 
 def adapt(
@@ -310,7 +319,8 @@ def adapt(
             ``min_distance * ‖x‖``. Over a shorter distance, ReLU's kinks pass for curvature.
         refresh_every: steps between measurements of the slope once λ has settled, and between
             calls of ``grad_fn`` after the first ten.
-        init_stepsize: λ₀. By default the first step is a thousandth of ``‖x‖``.
+        init_stepsize: λ₀. By default the first step is a thousandth of ``‖x‖``, and more if
+            much of ``x`` is matrices of zeros, as with LoRA.
         axis_name: the ``shard_map`` or ``pmap`` axes over which parameters are split.
 
     Example:

@@ -1,4 +1,4 @@
-"""A quasi-Newton method with no line search, and AdGD's step as its fallback."""
+"""A quasi-Newton method that retreats when a step fails, with AdGD's step as its fallback."""
 
 import dataclasses
 from typing import Any

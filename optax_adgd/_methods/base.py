@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
+from optax_adgd._numerics import internals
 from optax_adgd._numerics.trees import Tree
 
 
@@ -67,7 +68,7 @@ def check_number(name: str, value: Any, valid: Callable[[float], bool], expected
     is_number = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
     if not is_number or isinstance(value, bool) or np.ndim(value) != 0:
         raise ValueError(f"`{name}` must be a scalar that is {expected}, got {value!r}.")
-    if not isinstance(value, jax.core.Tracer):
+    if not isinstance(value, internals.Tracer):
         number = float(np.real(value))
         if not (math.isfinite(number) and valid(number)):
             raise ValueError(f"`{name}` must be finite and {expected}, got {number!r}.")
@@ -81,7 +82,7 @@ def check_positive(name: str, value: Any) -> None:
 
 def check_count(name: str, value: Any, least: int) -> int:
     """Rejects anything but a concrete whole number of at least ``least``."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, internals.Tracer):
         raise ValueError(
             f"`{name}` sets the size of arrays, so it cannot be traced. Pass a Python int "
             f"(with `optax.inject_hyperparams`, use `static_args={name!r}`)."

@@ -1,4 +1,4 @@
-"""Lower and upper bounds, as the quasi-Newton driver sees them."""
+"""Lower and upper bounds, as the solvers see them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.trees import Tree
 
@@ -20,8 +21,16 @@ class Bounds(NamedTuple):
     def absent(self) -> bool:
         return self.lower is None
 
+    def or_infinite(self, position: Array) -> "Bounds":
+        far = namespace(position).full_like(position, jnp.inf)
+        return Bounds(-far, far) if self.absent else self
+
     def clip(self, params: Tree) -> Tree:
-        return params if self.absent else jax.tree.map(jnp.clip, params, self.lower, self.upper)
+        def leaf(x: Array, low: Array, high: Array) -> Array:
+            xp = namespace(x)
+            return xp.minimum(xp.maximum(x, low), high)
+
+        return params if self.absent else jax.tree.map(leaf, params, *self)
 
     def inside(self, vector: Tree, params: Tree) -> Tree:
         """``vector``, with 0 for the parameters that are on a bound."""
@@ -58,17 +67,18 @@ class Bounds(NamedTuple):
         return largest(jax.tree.map(leaf, params, step, self.lower, self.upper))
 
     def holds(self, params: Tree, grads: Tree) -> Tree:
-        """Whether the gradient presses each parameter against its bound."""
-        free = self.free_at(params, grads)(jax.tree.map(jnp.ones_like, grads))
-        return jax.tree.map(lambda one: one == 0, free)
+        """Whether each parameter is fixed, or the gradient presses it against its bound."""
+        if self.absent:
+            return jax.tree.map(lambda x: namespace(x).zeros(x.shape, bool), params)
+
+        def leaf(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return ((x <= low) & (g > 0)) | ((x >= high) & (g < 0)) | (low == high)
+
+        return jax.tree.map(leaf, params, grads, *self)
 
     def free_at(self, params: Tree, grads: Tree) -> Callable[[Tree], Tree]:
-        """Zeroes a vector where a parameter is fixed, or pressed against its bound."""
+        """Zeroes a vector where a bound ``holds`` the parameter."""
         if self.absent:
             return lambda vector: vector
-
-        def leaf(v: jax.Array, x: jax.Array, g: jax.Array, low: jax.Array, high: jax.Array) -> Tree:
-            is_pressed = ((x <= low) & (g > 0)) | ((x >= high) & (g < 0))
-            return jnp.where(is_pressed | (low == high), 0, v)
-
-        return lambda vector: jax.tree.map(leaf, vector, params, grads, self.lower, self.upper)
+        leaf = lambda v, is_held: namespace(v).where(is_held, 0, v)
+        return lambda vector: jax.tree.map(leaf, vector, self.holds(params, grads))

@@ -23,8 +23,8 @@ def written_sides(lower: Any, upper: Any) -> tuple[Any, Any]:
         if hasattr(lower, "fun") or not _is_identity(getattr(lower, "A", np.eye(1))):
             raise TypeError(
                 f"A {type(lower).__name__} bounds a function of the parameters, and `box` bounds "
-                "the parameters themselves. Write `box(lower, upper)` for those, or "
-                "`prox.constraint(projection)` for a set with a projection."
+                "the parameters themselves. Write `box(lower, upper)` for those, and pass "
+                "this as `constraints=`."
             )
         if has_upper and upper is not None:
             raise TypeError("A `Bounds` holds both sides. Write `box(bounds)` with no `upper`.")

@@ -24,16 +24,15 @@ from optax_adgd._numerics.scalars import cast, representable
 from optax_adgd._numerics.trees import AxisName, Tree
 from optax_adgd._rules import Scalar, divide
 
-_MAX_GROWTH = 10.0  # of a step's length over the last accepted step's
+_MAX_GROWTH = 10.0  # of a step's length over the last one's, which one retreat can take back
 _FIRST_STEP = 0.25  # of the parameters' size; a longer one can jump a pole or onto a plateau
-_QUADRATIC = 0.01  # the trapezoid rule's error along a step that counts as quadratic
-_CAUTIOUS_STEP = 0.5  # of the parameters' size; the longest step after one that does not
-_EXTRAPOLATION = 4.0  # lengthens a step along which the curvature was not positive
+_CAUTIOUS_STEP = 0.5  # of that size, after a step that was not quadratic; it keeps their signs
+_EXTRAPOLATION = 4.0  # of a step with no positive curvature, as in Moré and Thuente's search
 _STEADY = 16.0  # a slope this many times its last change is not noise
-_CUT_SHORT = 0.25  # a step that kept less than this share of its length was not the model's
+_CUT_SHORT = 0.25  # of its length; a step that a chain has cut to less was not the model's
 _PAST_BOUND = 1.0001  # of the way to a bound, so that rounding does not stop short of it
-_SHORT_STEP = 0.25  # the power of ε up to which a relative step is taken to be quadratic
-_MAX_REJECTIONS = 6  # in a row, after which the model has failed
+_SHORT_STEP = 0.25  # the power of ε of a relative step whose quartic term is under rounding
+_MAX_REJECTIONS = 6  # in a row, after which the model has failed; with three, 1% of solves fail
 
 
 class AdQNState(NamedTuple):
@@ -227,10 +226,9 @@ def _length_limits(state: AdQNState, trial: Trial, setting: Setting) -> tuple[ja
     longest = jnp.where(trial.tried, grown, longest)
     if setting.scaled:
         # A step that is long for the parameters needs a loss that has been quadratic so far.
-        quadratic = jnp.abs(line.mean_slope - line.trapezoid) <= _QUADRATIC * -line.trapezoid
-        longest = jnp.where(
-            trial.tried & ~quadratic, jnp.minimum(longest, _CAUTIOUS_STEP * size), longest
-        )
+        error = jnp.abs(line.mean_slope - line.trapezoid)
+        is_curved = trial.tried & ~(error <= decrease.QUADRATIC * -line.trapezoid)
+        longest = jnp.where(is_curved, jnp.minimum(longest, _CAUTIOUS_STEP * size), longest)
     extended = jnp.where(trial.convex, 0, _EXTRAPOLATION * trial.length)
     unstuck = _MAX_GROWTH * (eps * trial.extent)
     return jnp.where(lost & (state.memory.pairs == 0), unstuck, extended), longest

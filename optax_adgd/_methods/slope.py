@@ -15,6 +15,7 @@ from optax_adgd._curvature.tally import MOST
 
 FACTOR = 1.1  # by which an undershoot raises λ, and an overshoot lowers it
 SEARCH = 8  # net overshoots, from which on the slope is measured only now and then
+_STEEP = 0.5  # share of the slope that a step leaves; noise in many parameters leaves far less
 _BOOST = 2  # more such factors, for a step at the peak that left the slope as steep as it was
 
 
@@ -29,6 +30,7 @@ class Move(NamedTuple):
     overshoots: jax.Array  # less the undershoots, since λ's peak
     change: jax.Array  # of λ, between that peak and the floor
     growth: jax.Array  # of the peak
+    steep: jax.Array  # whether the step fell so far short that the next slope is worth measuring
 
 
 def respond(overshoots: jax.Array, slopes: Slopes, floor: jax.Array) -> Move:
@@ -41,4 +43,5 @@ def respond(overshoots: jax.Array, slopes: Slopes, floor: jax.Array) -> Move:
     descends = slopes.ahead < 0
     slope_left = jnp.where(descends, slopes.behind / jnp.where(descends, slopes.ahead, 1), 0)
     growth = FACTOR ** (1 + _BOOST * jnp.clip(slope_left, 0, 1))
-    return Move(jnp.maximum(count, 0), change, jnp.where(count < 0, growth, 1))
+    growth = jnp.where(count < 0, growth, 1)
+    return Move(jnp.maximum(count, 0), change, growth, slope_left > _STEEP)

@@ -53,6 +53,11 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def precision() -> str:
+    """For the products in a caller's functions. A TPU would round to 7 bits, and a GPU to 10."""
+    return jax.config.values["jax_default_matmul_precision"] or "highest"
+
+
 def on_diagonal(vector: Array) -> Array:
     """A mask for the matrices that go with ``vector``."""
     return namespace(vector).eye(len(vector), dtype=bool)[..., None]

@@ -55,6 +55,11 @@ def gathered(tree: Tree) -> Tree:
     return jax.tree.map(leaf, tree)
 
 
+def is_spread(tree: Tree) -> bool:
+    """Whether it is sharded, or the call is inside a mesh."""
+    return is_sharded(tree) or not jax.sharding.get_abstract_mesh().empty
+
+
 def is_sharded(tree: Tree) -> bool:
     """Whether ravelling might gather leaves that are split over devices."""
 

@@ -16,7 +16,6 @@ from optax_adgd._numerics.trees import AxisName, Tree
 _SMALL = 4096
 _TINY = 128  # below this many, a second kernel costs more than vectorising a sum gains
 _SHORT = 32  # XLA splits a longer plain sum in two, and stores its terms
-_LONGEST_FUSED = 16  # side of a matrix
 _FOLDS = 8, 10, 9, 7, 6, 5, 4  # a sum over more slices is not vectorised
 
 Terms = Callable[[Any, Row], Sequence[jax.Array]]
@@ -169,19 +168,6 @@ def count_entries(tree: Tree, axis_name: AxisName = None) -> jax.Array:
         for leaves in split_alike.values()
     ]
     return total(counts or [jnp.zeros((), dtype)], axis_name)
-
-
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """``left @ right``, at full precision on any device.
-
-    A short one is written as a sum, which fuses with its neighbours. Without that, a small
-    solve takes up to 1.1 times as long.
-    """
-    if max(*left.shape, *right.shape) > _LONGEST_FUSED:
-        return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-    if right.ndim == 1:
-        return (left * right[None]).sum(1)
-    return (left[..., None] * jax.lax.expand_dims(right, range(left.ndim - 1))).sum(-2)
 
 
 def products(left: Tree, right: Tree) -> Tree:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adgd._numerics import internals
+
 _LONGEST_SIDE = 2**31 - 1  # JAX indexes with 32 bits
 _WHOLE_IN_FLOAT32 = 2**24
 
@@ -18,7 +20,7 @@ def as_scipy(matrix: Any) -> Any:
     """It may share memory with ``matrix``, which is never changed."""
     import scipy.sparse  # slow to import, and rarely needed
 
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix)):
+    if any(isinstance(leaf, internals.Tracer) for leaf in jax.tree.leaves(matrix)):
         raise TypeError(
             "`sparse` needs the matrix's entries, which a traced one does not have. Call it "
             "outside `jit`, `grad` and `vmap`, and pass its result in."

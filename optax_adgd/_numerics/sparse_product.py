@@ -4,24 +4,22 @@ JAX would transpose gathers into slow scatters. A ``custom_vjp`` could prevent t
 forward mode, so this is a primitive.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from optax_adgd._numerics import internals
 from optax_adgd._numerics.pieces import Pieces, multiply
 from optax_adgd._numerics.reductions import varying_axes
-
-_product = Primitive("sparse_product")
 
 
 def product(matrix: Pieces, transpose: Pieces, right: jax.Array, height: int) -> jax.Array:
     """As ``pieces.multiply``."""
     if axes := varying_axes(matrix.values) - varying_axes(right):
         right = jax.lax.pcast(right, tuple(axes), to="varying")
-    return _product.bind(right, *matrix, *transpose, height=height)
+    return _primitive().bind(right, *matrix, *transpose, height=height)
 
 
 def _compute(right: jax.Array, *arrays: jax.Array, height: int) -> jax.Array:
@@ -48,7 +46,7 @@ def _type(right: Any, *arrays: Any, height: int) -> Any:
 
 
 def _along_right(change: jax.Array, right: jax.Array, *arrays: Any, height: int) -> jax.Array:
-    return _product.bind(change, *arrays, height=height)
+    return _primitive().bind(change, *arrays, height=height)
 
 
 def _along_values(change: jax.Array, right: jax.Array, *arrays: Any, height: int) -> jax.Array:
@@ -57,7 +55,9 @@ def _along_values(change: jax.Array, right: jax.Array, *arrays: Any, height: int
 
 def _transposed(cotangent: Any, right: Any, *arrays: jax.Array, height: int) -> list[Any]:
     swapped = *arrays[3:], *arrays[:3]
-    result = _product.bind(ad.instantiate_zeros(cotangent), *swapped, height=right.aval.shape[0])
+    result = _primitive().bind(
+        internals.instantiate_zeros(cotangent), *swapped, height=right.aval.shape[0]
+    )
     if right.aval.sharding.mesh.explicit_axes:
         result = jax.sharding.reshard(result, right.aval.sharding)
     return [result, *(None for _ in arrays)]
@@ -68,12 +68,16 @@ def _batched(inputs: Any, axes: Any, height: int) -> tuple[jax.Array, int]:
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(lambda *row: _compute(*row, height=height), tuple(axes))(*inputs), 0
     right = jnp.moveaxis(inputs[0], axes[0], -1)
-    return _product.bind(right, *inputs[1:], height=height), right.ndim - 1
+    return _primitive().bind(right, *inputs[1:], height=height), right.ndim - 1
 
 
-_product.def_impl(_compute)
-_product.def_abstract_eval(_type)
-mlir.register_lowering(_product, mlir.lower_fun(_compiled, multiple_results=False))
-ad.defjvp(_product, _along_right, _along_values, None, None, None, None, None)
-ad.primitive_transposes[_product] = _transposed
-batching.primitive_batchers[_product] = _batched
+@functools.cache
+def _primitive() -> Any:
+    primitive = internals.Primitive("sparse_product")
+    primitive.def_impl(_compute)
+    primitive.def_abstract_eval(_type)
+    internals.register_lowering(primitive, internals.lower_fun(_compiled, multiple_results=False))
+    internals.defjvp(primitive, _along_right, _along_values, None, None, None, None, None)
+    internals.primitive_transposes[primitive] = _transposed
+    internals.primitive_batchers[primitive] = _batched
+    return primitive

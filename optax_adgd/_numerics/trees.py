@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from optax_adgd._numerics import internals
 from optax_adgd._numerics.leaves import leafwise
 
 Tree = Any
@@ -70,7 +71,7 @@ def zeros(tree: Tree, wide: bool = False) -> Tree:
 
 def is_on_device(leaf: Any) -> bool:
     """Whether ``leaf`` is a JAX array with a placement, as a tracer is not."""
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, internals.Tracer)
 
 
 def replicated(params: Tree, value: Any, dtype: Any = None) -> jax.Array:

@@ -38,6 +38,11 @@ def as_tree(matrix: Array, like: Tree, dtype: Any = None) -> Tree:
     return jax.tree.unflatten(treedef, parts)
 
 
+def blank(xp: Any, shapes: Tree, count: int) -> Tree:
+    """Zeros, with the problems along the last axis of each leaf."""
+    return jax.tree.map(lambda leaf: xp.zeros((*leaf.shape, count), leaf.dtype), shapes)
+
+
 def sides(xp: Any, prox: Any, like: Tree) -> tuple[Tree, Tree]:
     """Those of a box, as trees like the parameters, with ``Rows`` if problems have their own."""
     if not rows.queue(prox):

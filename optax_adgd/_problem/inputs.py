@@ -13,10 +13,11 @@ from optax_adgd._methods.adprox import adprox, prox_of, with_prox
 from optax_adgd._methods.adqn import adqn
 from optax_adgd._methods.base import bare, check_count, check_number
 from optax_adgd._methods.operators import Prox
-from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics import flat, internals, trees
 from optax_adgd._numerics.sparse_formats import is_scipy
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem import columns, conversions, fixing, models, rows
+from optax_adgd._problem import conversions, fixing, models, rows
+from optax_adgd._problem.constraints import Augmented, is_constraint
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.penalty import is_lasso
 from optax_adgd._problem.problem import CallersMethod, Limits, Problem, Start
@@ -39,6 +40,7 @@ class Options(NamedTuple):
     history: int = 0
     progress: bool = False
     fixed: Any = None
+    constraints: Any = None
 
 
 def gather(
@@ -76,6 +78,9 @@ def _gathered(
     rest = frame.fixed(leaves), rows.marked_tree(args, axes.args, "args"), held
     skeleton, arrays = rows.split(rest)
     objective = Objective(fun, frame, skeleton, bool(options.has_aux), notes, (start.params, given))
+    if jax.tree.leaves(options.constraints, is_leaf=is_constraint):
+        objective = Augmented(objective, options.constraints, frame.params(leaves), arrays)
+        arrays = [*arrays, *np.ones((2, len(objective.lower)), objective.dtype)]
 
     if bare(method) is None or any(map(callable, jax.tree.leaves(method))):
         method = _foreign(method, objective)
@@ -93,6 +98,7 @@ def _gathered(
         history=check_count("history", options.history, 0),
         progress=bool(options.progress),
         chooses_model=options.method is None,
+        is_augmented=isinstance(objective, Augmented),
     )
     if box.is_box(problem.prox) and not closures.has_tracers(problem.prox):
         _refuse_an_empty_box(problem)
@@ -126,19 +132,17 @@ def _foreign(method: Any, objective: Objective) -> CallersMethod:
 
 
 def _refuse_an_empty_box(problem: Problem) -> None:
-    prox, like = problem.prox, problem.like
-    if rows.queue(prox):
-        as_columns = lambda side: columns.of_tree(np, side, rows.count(prox), float)
-        lower, upper = map(as_columns, columns.sides(np, prox, like))
+    if rows.queue(problem.prox):
+        lower, upper = problem.bounds(np)
         if (empty := (lower > upper).any(0)).any():
             raise ValueError(f"{box.EMPTY} See problem {np.argmax(empty)}.")
-    elif box.is_empty(prox, like):
+    elif box.is_empty(problem.prox, problem.like):
         raise ValueError(box.EMPTY)
 
 
 def _limits(options: Options) -> Limits:
     max_steps = options.max_steps
-    if not isinstance(max_steps, jax.core.Tracer):
+    if not isinstance(max_steps, internals.Tracer):
         max_steps = np.int32(min(check_count("max_steps", max_steps, 0), 2**31 - 2))
     if options.rtol is None and options.atol is None:
         return Limits(None, None, max_steps)
@@ -195,7 +199,7 @@ def _method_and_prox(method: Any, prox: Prox | None) -> tuple[Any, Prox | None]:
 
 def _same(left: Tree, right: Tree) -> bool:
     def equal(a: Any, b: Any) -> bool:
-        traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
+        traced = isinstance(a, internals.Tracer) or isinstance(b, internals.Tracer)
         return a is b or (not traced and np.array_equal(a, b))
 
     return trees.structure(left) == trees.structure(right) and all(

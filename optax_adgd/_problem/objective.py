@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from optax_adgd._numerics import flat
+from optax_adgd._numerics.arrays import precision
 from optax_adgd._numerics.transposes import folded
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
@@ -17,7 +18,7 @@ from optax_adgd._problem.fixing import Held
 from optax_adgd._problem.models import Frame
 from optax_adgd._problem.residuals import Residuals, mentions_squares, residuals_of
 from optax_adgd._staging import advice, matrices
-from optax_adgd._staging.closures import Pure, hoist, is_reverse_only
+from optax_adgd._staging.closures import Pure, can_trace, hoist, is_reverse_only
 from optax_adgd._staging.data import Skeleton
 
 T = TypeVar("T")
@@ -42,8 +43,7 @@ class Objective:
         self._has_aux, self._notes = has_aux, notes
         self.forward_only = False  # found out by the first gradient
         self._traces: dict[Any, tuple[Pure, list[Any]]] = {}
-        # Unless asked otherwise, a TPU rounds a product's inputs to 7 bits, and a GPU to 10.
-        self.precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+        self.precision = precision()
 
     def start_with(self, params: Tree, arrays: list[Any], adapt: Callable[[Any], Any]) -> Tree:
         """The caller's ``x0`` with these parameters, and ``adapt`` of each fixed leaf."""
@@ -58,12 +58,17 @@ class Objective:
         """The parameters for which it reads their start."""
         return self._rest.fill(arrays)[2]
 
-    def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
-        """The value and the auxiliary output."""
+    def arguments(self, params: Tree, arrays: list[Any]) -> tuple[Any, ...]:
+        """As the caller's function takes them."""
         fixed, args, held = self._rest.fill([jnp.asarray(array) for array in arrays])
         params = held.put_into(params) if held else params
+        return self._frame.join(params, fixed), *matrices.unconverted(args)
+
+    def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
+        """The value and the auxiliary output."""
+        arguments = self.arguments(params, arrays)
         with advice.on_error(self._notes):
-            result = self.fun(self._frame.join(params, fixed), *matrices.unconverted(args))
+            result = self.fun(*arguments)
         if self._has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         value, aux = result if self._has_aux else (result, None)
@@ -98,7 +103,7 @@ class Objective:
             both = jax.jit(jax.value_and_grad(evaluate, has_aux=True), inline=True)
             (value, aux), grads = both(params)
         except (ValueError, TypeError, NotImplementedError, RuntimeError):
-            self.forward_only = _has_forward_derivative(evaluate, params)
+            self.forward_only = can_trace(lambda: forward_gradient(evaluate, params))
             if not self.forward_only:
                 raise
             return self._value_and_grad(params, arrays)
@@ -145,6 +150,13 @@ class Objective:
         return reversible
 
 
+class Derived(Objective):
+    """Another function of the same call's arguments, and of some arrays after them."""
+
+    def __init__(self, loss: Objective) -> None:
+        vars(self).update(vars(loss), _traces={})
+
+
 def derivatives_along(
     oracle: Callable[..., Any], params: Tree, arrays: list[Any], direction: Tree
 ) -> tuple[jax.Array, Tree]:
@@ -167,14 +179,6 @@ def _as_scalar(value: Any) -> jax.Array:
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"`fun` must return a real floating-point scalar, got {dtype}.")
     return jnp.asarray(value, dtype)
-
-
-def _has_forward_derivative(evaluate: Callable[[Tree], Any], params: Tree) -> bool:
-    try:
-        jax.eval_shape(lambda: forward_gradient(evaluate, params))
-    except Exception:  # the error to show is that of reverse mode
-        return False
-    return True
 
 
 def forward_gradient(evaluate: Callable[[Tree], Any], params: Tree) -> Tree:

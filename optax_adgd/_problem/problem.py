@@ -1,6 +1,7 @@
 """A solve's inputs, as the one pytree that the compiled loop takes."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,23 +13,25 @@ from optax_adgd._methods import box
 from optax_adgd._methods.adprox import AdProx, with_prox
 from optax_adgd._methods.adqn import SLOTS, AdQN
 from optax_adgd._methods.base import bare
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._methods.operators import Prox
 from optax_adgd._numerics import flat, trees
+from optax_adgd._numerics.arrays import Array
 from optax_adgd._numerics.cost import bytes_read, bytes_written, entries_touched
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._problem import rows
+from optax_adgd._problem import columns, rows
 from optax_adgd._problem.objective import Objective
 from optax_adgd._problem.penalty import Penalty
 
 ALWAYS_DENSE = 64  # parameters; see "Choosing the model" in docs/tuning.md
-_MOST_DENSE = 256
+_MOST_DENSE = 256  # beyond which that table has the dense model several times slower
 # Products that are taken together read the data once. Their intermediate arrays, of which most are
 # never stored, may take so many bytes, or so many times the data.
 _CHUNK_BYTES, _CHUNK_DATA = 1 << 25, 8
 _MOST_AT_ONCE = 16  # of a costly loss; more leave the cache
-_WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads
-_COSTLY = 20  # entries that an evaluation reads, for each one of a dense model
-ROUND = 20  # steps
+_WORTH_A_HESSIAN = 100_000  # entries that an evaluation reads, which then outweighs a step's rest
+_COSTLY = 20  # entries that an evaluation reads for each of a dense model's, as a step reads those
+ROUND = 20  # steps; half saves 9% of them, but measures the Hessian up to twice as often
 _PRODUCTS, _LARGE_PRODUCTS = 2, 4  # in the time of a step; with large data, they share its reading
 _MOST_BYTES = 1 << 30  # for the derivatives of all the problems that are solved together
 
@@ -82,7 +85,13 @@ class Start(NamedTuple):
     restart: Any = None  # a solution's ``state``
     prev_value: jax.Array | None = None
     prev_status: jax.Array | None = None
-    origin: Tree = None  # whose magnitudes give the units, if not those of a restart or the start
+    origin: Tree = None  # whose magnitudes give the units, such as an earlier solve's start
+    duals: Any = None  # the multipliers and the penalty of a solution with constraints
+
+    @property
+    def first(self) -> Tree:
+        """The start of the first solve, if this one goes on from that."""
+        return self.params if self.origin is None else self.origin
 
 
 class Spent(NamedTuple):
@@ -128,7 +137,8 @@ class Problem(NamedTuple):
     outputs: Any = None  # the shapes of the value and of the auxiliary output
     jacobian: Callable[..., Any] | None = None  # of the residuals, if Gauss-Newton's method suits
     is_robust: bool = False  # of a fit that has that
-    is_on_a_profile: bool = False
+    is_on_a_profile: bool = False  # and so has large residuals, even at a good minimum
+    is_augmented: bool = False  # whether the loss is an augmented Lagrangian
     is_quick: bool = False  # whether it has a quick stage
     evaluations_a_product: int = 0  # with the Hessian; 2 if it must be by differences
     watches_range: bool = False  # whether a first value that is out of range asks for a scale
@@ -139,6 +149,34 @@ class Problem(NamedTuple):
     def like(self) -> Tree:
         """The shapes of one problem's parameters."""
         return rows.shapes(self.start.params)
+
+    @property
+    def is_batch(self) -> bool:
+        return bool(rows.queue(self))
+
+    @property
+    def batch_size(self) -> int:
+        return rows.count(self) if self.is_batch else 1
+
+    def unstacked(self, results: Tree) -> Tree:
+        """Without their first axis, unless this is a batch."""
+        return results if self.is_batch else rows.only(results)
+
+    def to_columns(self, xp: Any) -> Callable[[Tree], Array]:
+        """A function that lays a tree out with a column for each problem."""
+        dtype = trees.scalar_dtype(self.like)
+        return functools.partial(columns.of_tree, xp, count=self.batch_size, dtype=dtype)
+
+    def bounds(self, xp: Any) -> Bounds:
+        """As columns. They are absent unless the prox is a box."""
+        if not box.is_box(self.prox):
+            return Bounds()
+        return Bounds(*map(self.to_columns(xp), columns.sides(xp, self.prox, self.like)))
+
+    def with_objective(self, objective: Objective, *more: Any) -> "Problem":
+        """For another loss, which reads ``more`` arrays after the present ones."""
+        functions: Any = {"oracle": objective.value_and_grad, "second": objective.second}
+        return self._replace(arrays=[*self.arrays, *more], **functions)
 
     def with_trace(self, objective: Objective) -> "Problem":
         traced = objective.traced(*rows.example((self.start.params, self.arrays)))[0]

@@ -12,7 +12,7 @@ from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._numerics.scalars import power_of_two, representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows, stationarity
-from optax_adgd._problem.objective import Objective
+from optax_adgd._problem.objective import Derived, Objective
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.squares import total
 from optax_adgd._staging import chunks, closures, data, programs
@@ -20,28 +20,26 @@ from optax_adgd._staging import chunks, closures, data, programs
 # Shares of the range of exponents. They leave room for the loss to fall by a factor of ε², and
 # for the Hessian to exceed the gradient by as much.
 _VALUE, _GRADIENT, _TARGET = 1 / 2, 2 / 3, 1 / 4
-_AT_ONCE = 256  # problems of a batch
+_AT_ONCE = 256  # problems of a batch, to bound the memory
 
 
 class OutOfRangeError(Exception):
     """The solve must start again with a scale, or cannot tell whether it needs one."""
 
 
-class Rescaled(Objective):
+class Rescaled(Derived):
     """The last of its arrays is the factor."""
 
     def __init__(self, plain: Objective) -> None:
-        vars(self).update(vars(plain), _traces={})
+        super().__init__(plain)
         self._plain = plain
 
     def with_fast_products(self, method: Any, params: Tree, arrays: list[Any]) -> Any:
         return method(params, arrays)  # the residuals have them already
 
     def evaluate(self, params: Tree, arrays: list[Any]) -> tuple[jax.Array, Any]:
-        (residuals, robust, aux), factor = (
-            self._plain.residual_values(params, arrays[:-1]),
-            arrays[-1],
-        )
+        *own, factor = arrays
+        residuals, robust, aux = self._plain.residual_values(params, own)
         return total([r * factor for r in residuals], robust and robust.times(factor)), aux
 
 
@@ -82,13 +80,8 @@ def rescaled(problem: Problem, objective: Objective) -> tuple[Problem, Objective
 
     found = programs.call(lambda xs: closures.without_derivatives(lambda: factors(xs)), numbers)
     factor, atol = jax.tree.map(rows.Rows, found) if rows.queue(inputs) else found
-    scaled = Rescaled(objective)
-    return problem._replace(
-        arrays=[*problem.arrays, factor],
-        oracle=scaled.value_and_grad,
-        second=scaled.second,
-        limits=problem.limits._replace(atol=atol),
-    ), scaled
+    scaled, limits = Rescaled(objective), problem.limits._replace(atol=atol)
+    return problem.with_objective(scaled, factor)._replace(limits=limits), scaled
 
 
 def _factor(objective: Objective, params: Tree, data: list[Any], prox: Any) -> jax.Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adgd._numerics import flat
+from optax_adgd._numerics import flat, internals
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem.robust import Robust
 from optax_adgd._problem.squares import names_residuals, names_the_sum, robust_kind
@@ -135,7 +135,7 @@ def _with_values(jaxpr: Any, atoms: list[Any]) -> _Reader:
     widened = jaxpr.replace(outvars=[*atoms, *jaxpr.outvars])
 
     def read(constants: Any, *inputs: Any) -> tuple[list[jax.Array], list[Any]]:
-        found = jax.core.eval_jaxpr(widened, constants, *inputs)
+        found = internals.eval_jaxpr(widened, constants, *inputs)
         return found[: len(atoms)], found[len(atoms) :]
 
     return read

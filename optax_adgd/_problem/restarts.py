@@ -18,16 +18,14 @@ _SAME_ULPS = 100  # two programs may round one loss differently
 
 def origin(problem: Problem, params: Tree) -> Tree:
     """The point whose magnitudes give the units. All zeros stand for the caller's own units."""
-    restart, options = problem.start.restart, problem.quasi_newton()
+    start, options = problem.start, problem.quasi_newton()
     if options is not None and options.init_stepsize is not None:
         return trees.zeros(params)  # in which that stepsize is given
-    if problem.start.origin is not None:
-        return trees.cast_like(problem.start.origin, params)
-    if restart is None:
-        return jax.tree.map(informative, problem.start.params, params)
-    if restart.origin is None:
+    if start.origin is not None:
+        return trees.cast_like(start.origin, params)
+    if start.restart is not None:
         return trees.zeros(params)  # in which release 0.1 kept its model
-    return trees.cast_like(restart.origin, params)
+    return jax.tree.map(informative, start.params, params)
 
 
 def informative(given: Array, feasible: Array) -> Array:

@@ -146,6 +146,13 @@ def with_queue(tree: Tree, queue: list[Any]) -> Tree:
     return with_row(tree, list(map(Rows, queue)))
 
 
+def in_parts(tree: Tree, size: int) -> list[Tree]:
+    """Of so many problems each, with their ``Rows`` in NumPy. A single problem is one part."""
+    arrays = list(map(np.asarray, queue(tree)))
+    begins = range(0, len(arrays[0]) if arrays else 1, size)
+    return [with_queue(tree, [array[begin : begin + size] for array in arrays]) for begin in begins]
+
+
 def emptied(tree: Tree) -> Tree:
     """What all problems share, with a place for the rest."""
     return with_queue(tree, [None] * len(queue(tree)))

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from optax_adgd._numerics import internals
 from optax_adgd._problem import conversions, squares
 from optax_adgd._staging import traces
 
@@ -32,7 +32,9 @@ _BROADCAST = (
 def in_integers(jaxpr: Any, known: dict[Any, tuple[str, np.ndarray]]) -> Iterator[tuple[str, str]]:
     """The names of the ``known`` inputs whose arithmetic wraps or rounds, and what happens."""
     for equation in jaxpr.eqns if known else ():
-        inputs = [None if isinstance(x, Literal) else known.get(x) for x in equation.invars]
+        inputs = [
+            None if isinstance(x, internals.Literal) else known.get(x) for x in equation.invars
+        ]
         if equation.outvars and (call := traces.called(equation, equation.outvars[0])):
             pairs = zip(call[0].invars, inputs, strict=True)
             yield from in_integers(
@@ -112,9 +114,11 @@ def is_summed_by_hand(jaxpr: Any, value: Any, factor: float = 1.0) -> bool:
     if equation is None:
         return False
     name, operands = equation.primitive.name, equation.invars
-    numbers = [float(x.val) for x in operands if isinstance(x, Literal) and not np.ndim(x.val)]
+    numbers = [
+        float(x.val) for x in operands if isinstance(x, internals.Literal) and not np.ndim(x.val)
+    ]
     if name in ("mul", "div") and len(numbers) == 1 and numbers[0]:
-        (other,) = (x for x in operands if not isinstance(x, Literal))
+        (other,) = (x for x in operands if not isinstance(x, internals.Literal))
         return is_summed_by_hand(jaxpr, other, factor * numbers[0] ** (1 if name == "mul" else -1))
     term = traces.origin(jaxpr, operands[0])[1] if name == "reduce_sum" else equation
     if name not in ("reduce_sum", "dot_general") or term is None:

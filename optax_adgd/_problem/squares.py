@@ -89,14 +89,14 @@ def total(residuals: list[jax.Array], robust: Robust | None) -> jax.Array:
     """The residuals, then any scale, and their sum get names, which any trace keeps."""
     named = [checkpoint_name(r, _RESIDUALS) for r in residuals]
     if robust is None:
-        return checkpoint_name(_sum(named), _SUM)
+        return checkpoint_name(sum_of(named), _SUM)
     robust = Robust(checkpoint_name(robust.scale, _RESIDUALS), robust.kind)
     terms = robust.terms(flat.ravel(flat.gathered(named)))
     return checkpoint_name(terms.sum(), f"{_SUM}.{robust.kind}")
 
 
 @jax.jit
-def _sum(residuals: list[jax.Array]) -> jax.Array:
+def sum_of(residuals: list[jax.Array]) -> jax.Array:
     dtype = trees.scalar_dtype(residuals)
     return functools.reduce(jnp.add, [products(r, r).sum(dtype=dtype) for r in residuals])
 

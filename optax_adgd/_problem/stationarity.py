@@ -9,7 +9,7 @@ from optax_adgd._numerics.norms import norms
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 
-_TOO_LONG = 10  # times the length aimed for
+_TOO_LONG = 10  # times the length aimed for, of which only the order of magnitude matters
 _MAX_SHORTENINGS = 64  # each is tenfold at least, so this ends only a faulty prox's search
 
 

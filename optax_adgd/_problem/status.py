@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3  #: The start or the iterates are not finite.
     SADDLE = 4  #: The loss curves downwards, and the method cannot follow.
     PLATEAU = 5  #: The loss barely responds to some parameters.
+    INFEASIBLE = 6  #: No point was found that meets the constraints.
 
 
 class Cause(enum.IntEnum):

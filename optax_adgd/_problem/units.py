@@ -18,9 +18,9 @@ from optax_adgd._numerics.trees import Tree
 
 _FEW = 32  # parameters; so few say nothing about their distribution
 _SPREAD = 0.5, 2.0  # of log |x| in one population of draws; a Gaussian's is 1.1
-_OUTLIER = 100.0  # times the largest or the least that such draws would give
-FAR = 1e3  # times a unit; a start that is off by more says nothing
-_MISLEADING = 3.0  # powers of two, of spread added to the gradient
+_OUTLIER = 100.0  # times the largest or the least of such draws, which chance passes 1 time in 100
+FAR = 1e3  # times a unit; a start that is off by more costs float32 six digits of the Hessian
+_MISLEADING = 3.0  # powers of two, of spread added to the gradient; random sizes add about 1.6
 
 
 def units_of(own: Tree, size: int, add_up: Callable[..., Any]) -> tuple[Tree, Any]:
@@ -49,10 +49,11 @@ def units_of(own: Tree, size: int, add_up: Callable[..., Any]) -> tuple[Tree, An
     return jax.tree.map(leaf, own, known), alike & (variance > _SPREAD[0] ** 2)
 
 
-def typical_sizes(origin: Array) -> Array:
-    """From 1 to 2, so that a path does not depend on where a start lies between powers of two."""
-    xp = namespace(origin)
-    return xp.maximum(abs(origin), 1) if len(origin) <= _FEW else xp.ones_like(origin)
+def units_of_columns(origin: Array) -> tuple[Array, Array]:
+    """The units, and each parameter's typical size in them, as in ``Scaling.typical``."""
+    xp, add_up = namespace(origin), lambda *terms: [term.sum(0) for term in terms]
+    units, _ = units_of(abs(origin), len(origin), add_up)
+    return units, xp.maximum(abs(origin / units), 1) if len(origin) <= _FEW else xp.ones_like(units)
 
 
 class Scaling(NamedTuple):

@@ -11,15 +11,17 @@ minimum is confirmed once two more things hold:
 
 from typing import NamedTuple
 
+from optax_adgd._curvature.decrease import ARMIJO, QUADRATIC, SHRINK, Line
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace, outer, times
 from optax_adgd._problem.penalty import Penalty
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
-from optax_adgd._quick import newton, orthants
+from optax_adgd._quick import newton, orthants, trust_region
 from optax_adgd._quick.state import State
 from optax_adgd._second_order.accuracy import (
     NEAR,
+    SAFE,
     Newton,
     Order,
     Rounding,
@@ -27,20 +29,22 @@ from optax_adgd._second_order.accuracy import (
     relative_tolerance,
 )
 
-_ARMIJO, _WOLFE = 1e-4, 0.9  # the customary shares of the slope
+_WOLFE = 0.9  # the customary share of the slope
 _UNSEEN = 1e3  # ulps of the loss; under such a rise the slopes decide, as in Hager and Zhang's test
-# Lengths of steps, relative to the parameters. A long one can jump into another valley.
-_FIRST, _LONGEST = 0.01, 0.5
-_SAFE = 10.0  # Newton's step, up to which its Hessian is taken for the model
-_SHORT = 0.1  # and under which it must halve from one Hessian to the next
-_AT_REST = 1e-4  # or more in float32; from here, the finishing steps are enough
-_GROW, _SHRINK = 4.0, (0.1, 0.5)  # of the last step's length
-_QUADRATIC = 0.01  # the trapezoid rule's error along a step, after which the next may be longer
+# Lengths of steps are relative to the parameters.
+_FIRST = 0.01  # short enough to measure the curvature at the start, and far above rounding
+_LONGEST = 0.5  # keeps a parameter's sign; a longer step can jump into another valley
+_SHORT = 0.1  # near a minimum so short a Newton step shrinks quadratically, and on a tail hardly
+_AT_REST = 1e-4  # or more in float32; one Newton step from here gives float64's 1e-8
+_GROW = 4.0  # of the last step's length, so that three steps lead from the first to the longest
 _MOST_RESCALE = 3.0  # BFGS soon corrects a model that is too bold, but not one that is too timid
-_FINISHING_STEPS, _MOST_HESSIANS = 3, 10
-_PROBE, _PROBE_RISE = 0.01, (30.0, 3000.0)  # its length, unless the rise is not so many roundings
-_FARTHEST = 4.0  # a Hessian that needs a longer probe is not clear of rounding
-_AGREEMENT = 0.25  # of the probe's rise
+_FINISHING_STEPS = 3  # each gains a factor of about ``NEAR``, and three then pass 1e-5
+_MOST_HESSIANS = 10  # a plain minimum takes one to five; more only delay the careful stage
+# The probe is short, so that the loss is still quadratic. But its rise must be so many roundings,
+# to be measured to a few percent, and gains nothing from a hundred times more.
+_PROBE, _PROBE_RISE = 0.01, (30.0, 3000.0)
+_FARTHEST = 4.0  # a probe of several times the parameters says nothing of the Hessian here
+_AGREEMENT = 0.25  # of the probe's rise: room for a cubic term, but not for a Hessian of noise
 
 
 class Model(NamedTuple):
@@ -55,38 +59,18 @@ class Model(NamedTuple):
     probe_rise: Array
 
 
-class Line(NamedTuple):
-    """The loss along the last step."""
-
-    slope: Array  # at its start
-    curvature: Array  # the slope at its end, less that
-    rise: Array
-
-    def decreases(self, is_unseen: Array) -> Array:
-        by_slopes = is_unseen & (abs(self.slope + self.curvature) < -_WOLFE * self.slope)
-        return (self.slope < 0) & ((self.rise <= _ARMIJO * self.slope) | by_slopes)
-
-    @property
-    def is_quadratic(self) -> Array:
-        return abs(self.rise - self.slope - self.curvature / 2) < -_QUADRATIC * self.slope
-
-    @property
-    def minimum(self) -> Array:
-        """Of the parabola through it, as a share of a step that was too long."""
-        xp, share = namespace(self.slope), self.slope / (self.slope - self.rise) / 2
-        return xp.fmin(xp.fmax(share, _SHRINK[0]), _SHRINK[1])
-
-
 class BFGS(NamedTuple):
     eps: float
     round_length: int
     penalty: Penalty | None
+    # An augmented Lagrangian is stiff and starts near its minimum, so Newton's steps come first.
+    is_augmented: bool
 
     def model(self, typical: Array) -> Model:
         xp = namespace(typical)
         zero, no = xp.zeros_like(typical[0]), xp.zeros_like(typical[0], bool)
         tolerance = zero + max(first_order_tolerance(self.eps), _AT_REST)
-        end = xp.full_like(zero, self.round_length, xp.int32)
+        end = xp.full_like(zero, 0 if self.is_augmented else self.round_length, xp.int32)
         inverse = arrays.diagonal_matrix(typical**2)
         return Model(inverse, no, tolerance, end, no, zero + xp.inf, zero, no, zero)
 
@@ -96,12 +80,12 @@ class BFGS(NamedTuple):
         if self.penalty:
             seen = orthants.penalized(self.penalty, state, seen)
         step, change = seen.params - old.params, state.free(seen.grads - old.grads)
-        line = Line(dot(step, old.grads), dot(step, change), seen.value - old.value)
+        unseen = _UNSEEN * self.eps * abs(old.value)
+        line = Line(dot(step, old.grads), dot(step, change), seen.value - old.value, unseen)
         is_first, last = state.evaluations == 0, state.length(step)
 
         finite = xp.isfinite(seen.value) & xp.isfinite(seen.grads).all(0)
-        is_unseen = model.finishing | (line.rise <= _UNSEEN * self.eps * abs(old.value))
-        accepted = finite & (is_first | (line.decreases(is_unseen) & ~model.probing))
+        accepted = finite & (is_first | (_decreases(line, model.finishing) & ~model.probing))
         learns = accepted & (line.curvature > 0)
         model = _updated(model, step, change, learns)
         state = state._replace(here=arrays.select(accepted | is_first, seen, old), model=model)
@@ -112,8 +96,9 @@ class BFGS(NamedTuple):
         size = Newton(state.length(direction), -dot(direction, state.here.grads) / 2)
         # If the model has learned nothing new, its own length would repeat the last mistake.
         is_trusted = learns | model.probing | (is_first & model.has_scale)
-        guess = xp.where(is_first, _FIRST, xp.where(accepted, _GROW, line.minimum) * last)
-        longest = xp.where(line.is_quadratic, xp.maximum(_GROW * last, _LONGEST), _LONGEST)
+        guess = xp.where(is_first, _FIRST, xp.where(accepted, _GROW, _retreat(line)) * last)
+        is_quadratic = abs(line.rise - line.trapezoid) < -QUADRATIC * line.slope
+        longest = xp.where(is_quadratic, xp.maximum(_GROW * last, _LONGEST), _LONGEST)
         length = xp.minimum(xp.where(is_trusted, size.move, guess), longest)
         trial = state.here.params + xp.where(size.move > 0, direction / size.move * length, 0)
 
@@ -145,12 +130,22 @@ class BFGS(NamedTuple):
         inverse, step, size = newton.measure(state, hessian, self.eps)
         rounding, at_rest = state.rounding(curvatures, self.eps), state.status == AT_REST
         is_clear = 2 * _PROBE_RISE[0] * rounding.of_value * inverse.variances.max(0) < _FARTHEST**2
-        adopts, is_near = is_clear & (at_rest | (size.move < _SAFE)), is_clear & (size.move <= NEAR)
+        adopts, is_near = is_clear & (at_rest | (size.move < SAFE)), is_clear & (size.move <= NEAR)
+
+        held = state.held
+        newtons = state.here.params + sizes * step / xp.maximum(size.move / _LONGEST, 1)
+        if not (state.box.absent or self.penalty):
+            no_limit = xp.full_like(size.move, xp.inf)
+            point, bounded = trust_region.step_from(state, hessian, no_limit, self.eps)
+            differs = is_clear & bounded.is_settled & (bounded.tries > 1)
+            differs &= abs(bounded.step).max(0) < SAFE
+            chosen = bounded.pinned, bounded.inverse, point
+            held, inverse, newtons = arrays.select(differs, chosen, (held, inverse, newtons))
+            adopts, is_near = adopts | differs, is_near & ~differs
 
         # A parameter that a bound holds keeps its own curvature, for when it is let go.
-        root, own = inverse.root * sizes, xp.where(state.held & (curvatures > 0), 1 / curvatures, 0)
+        root, own = inverse.root * sizes, xp.where(held & (curvatures > 0), 1 / curvatures, 0)
         measured = arrays.product(arrays.transposed(root), root) + arrays.diagonal_matrix(own)
-        newtons = state.here.params + sizes * step / xp.maximum(size.move / _LONGEST, 1)
         probe, probe_rise = _probe(state, hessian, inverse, rounding)
         trial = xp.where(is_near, probe, xp.where(adopts, state.box.clip(newtons), state.trial))
         tau, start = relative_tolerance(self.eps), state.evaluations
@@ -166,10 +161,24 @@ class BFGS(NamedTuple):
             probe_rise=probe_rise,
         )
         gives_up = at_rest & ~is_clear & (old.tolerance <= tau)
-        gives_up |= (old.move < 2 * size.move) & (size.move < _SHORT)  # on a tail, or in noise
+        if not self.is_augmented:  # whose Hessian jumps as constraints come into play
+            gives_up |= (old.move < 2 * size.move) & (size.move < _SHORT)  # on a tail, or in noise
         gives_up |= state.products > _MOST_HESSIANS * len(sizes)
         status = xp.where(gives_up, UNCONFIRMED, xp.full_like(state.status, RUNNING))
         return state._replace(trial=trial, model=model, status=status)
+
+
+def _decreases(line: Line, is_finishing: Array) -> Array:
+    """By Armijo's test; or by Wolfe's on the slopes, where the values cannot tell."""
+    is_unseen = is_finishing | (line.rise <= line.noise)
+    by_slopes = is_unseen & (abs(line.slope + line.curvature) < -_WOLFE * line.slope)
+    return (line.slope < 0) & ((line.rise <= ARMIJO * line.slope) | by_slopes)
+
+
+def _retreat(line: Line) -> Array:
+    """The minimum of the parabola through a step that was too long, as a share of that."""
+    xp, share = namespace(line.slope), line.slope / (line.slope - line.rise) / 2
+    return xp.fmin(xp.fmax(share, SHRINK[0]), SHRINK[1])
 
 
 def _updated(model: Model, step: Array, change: Array, learns: Array) -> Model:

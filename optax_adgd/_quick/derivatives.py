@@ -4,20 +4,19 @@ Both functions take a block of problems along the last axis, in working coordina
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adgd._numerics import flat, trees
-from optax_adgd._numerics.arrays import Array
-from optax_adgd._numerics.reductions import product
+from optax_adgd._numerics.arrays import Array, matmul
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
-from optax_adgd._quick.state import Box
-from optax_adgd._second_order.hessian import by_differences, can_trace
+from optax_adgd._second_order.hessian import by_differences
 from optax_adgd._staging import chunks
+from optax_adgd._staging.closures import can_trace
 
 # A robust fit weights each residual by its term's curvature ψ', but by at least this share of
 # ψ / r. Far from the answer the former vanishes, and near it the latter alone converges slowly.
@@ -57,22 +56,13 @@ class Influences(NamedTuple):
     slopes: Array = None  # ψ'
 
 
-class Derivatives(Protocol):
-    """The functions below, for the problems at ``index``: in one program, or from the host."""
+class Derivatives(NamedTuple):
+    """The functions below, in one program or from the host. Each takes the problems' index."""
 
-    def first(self, index: Array, position: Array, units: Array) -> Evaluation: ...
-
-    def linearized(self, index: Array, position: Array, units: Array) -> Influences: ...
-
-    def second(
-        self,
-        index: Array,
-        position: Array,
-        units: Array,
-        directions: Array,
-        box: Box,
-        exact: bool = True,
-    ) -> Array: ...
+    first: Callable[..., Evaluation]  # and then a position and its units
+    linearized: Callable[..., Influences]
+    second: Callable[..., Array]  # and then those, the directions and a box
+    differences: Callable[..., Array]
 
 
 def first(loss: Loss, queue: list[Any], position: Array, units: Array) -> tuple[Evaluation, Any]:
@@ -91,7 +81,7 @@ def first(loss: Loss, queue: list[Any], position: Array, units: Array) -> tuple[
             weights, slopes = robust.weights_and_slopes(found.values)
             found = found._replace(values=weights * found.values, slopes=slopes)
             weighted *= jnp.maximum(slopes, _LEAST_CURVATURE * weights)
-        grads, matrix = product(found.columns, found.values), product(weighted, found.columns.T)
+        grads, matrix = matmul(found.columns, found.values), matmul(weighted, found.columns.T)
         return Evaluation((value, aux), 2 * grads, (2 * matrix,)), found
 
     found, linearized = _each(of_one, queue, position, units)

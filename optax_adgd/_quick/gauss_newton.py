@@ -12,7 +12,7 @@ from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, dot, namespace, times
 from optax_adgd._problem.status import AT_REST, RUNNING, UNCONFIRMED, Status
 from optax_adgd._quick import newton, trust_region
-from optax_adgd._quick.state import Box, State
+from optax_adgd._quick.state import State
 from optax_adgd._second_order.accuracy import WEAK, Newton, Order, Rounding
 
 _MOST_EVALUATIONS = 20  # slow convergence means large residuals, often those of a poor minimum
@@ -20,7 +20,7 @@ _MOST_IF_PATIENT = 50  # for a robust fit or a profile, whose residuals are larg
 _FIRST_RADIUS = 0.05  # of each parameter's size; longer first steps jump into other valleys
 # A step is judged by the share of its predicted decrease that it delivers, with the usual limits.
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
-_SHRINK, _GROW = 0.25, 2.0  # the next radius, over the step's length
+_SHRINK, _GROW = 0.25, 2.0  # the next radius, over the step's length, likewise
 
 
 class Model(NamedTuple):
@@ -74,9 +74,8 @@ class GaussNewton(NamedTuple):
         # In every direction, a move as long as the parameters must show clearly in the loss.
         variance = xp.maximum(inverse.variances, state.model.variances).max(0)
         is_clear = WEAK * rounding.of_value * variance < 1
-        can_step = (state.trial != state.here.params).any(0) & (
-            state.evaluations < self._most_evaluations
-        )
+        can_step = (state.trial != state.here.params).any(0)
+        can_step &= state.evaluations < self._most_evaluations
         status = xp.where(is_clear & can_step, RUNNING, xp.full_like(state.status, UNCONFIRMED))
         confirmed = is_clear & rounding.is_small(remaining, Order.DENSE)
         return state._replace(status=xp.where(confirmed, Status.CONVERGED.value, status))
@@ -90,32 +89,19 @@ class GaussNewton(NamedTuple):
         step, rise = seen.params - old.params, seen.value - old.value
         by_slopes = dot(step, old.grads + seen.grads) / 2
         rise = xp.where(abs(rise) > self._rounding(state).noise, rise, by_slopes)
-        predicted, relative = (
-            dot(step, old.grads + times(state.model.matrix, step) / 2),
-            step / state.sizes,
-        )
+        predicted = dot(step, old.grads + times(state.model.matrix, step) / 2)
+        relative = step / state.sizes
         return xp.where(predicted < 0, rise / predicted, 0), xp.sqrt(dot(relative, relative))
 
     def _propose(self, state: State) -> tuple[State, Array]:
         """The next trial, and whether the step to it is too small to be worth taking."""
-        xp, here, box, sizes = namespace(state.trial), state.here, state.box, state.sizes
-        room = box if box.lower is None else Box(*((side - here.params) / sizes for side in box))
-        matrix, grads = sizes[:, None] * state.model.matrix * sizes, sizes * here.grads
-        found = trust_region.solve(
-            trust_region.Model(matrix, grads, state.model.radius, room), self.eps
-        )
-        trial = box.clip(here.params + sizes * found.step)
-        if box.lower is not None:  # rounding must not stop a step short of its bound
-            trial = xp.where(found.step <= room.lower, box.lower, trial)
-            trial = xp.where(found.step >= room.upper, box.upper, trial)
-        size, rounding = (
-            Newton(abs(found.step).max(0), -dot(found.step, grads) / 2),
-            self._rounding(state),
-        )
+        xp, sizes, rounding = namespace(state.trial), state.sizes, self._rounding(state)
+        matrix = sizes[:, None] * state.model.matrix * sizes
+        trial, found = trust_region.step_from(state, matrix, state.model.radius, self.eps)
+        size = Newton(abs(found.step).max(0), -dot(found.step, found.model.grads) / 2)
         rests = ~(size.move > self.eps)
         rests |= xp.isinf(found.variances.max(0)) & (size.gain <= rounding.noise)
         if self.checked:
             rests |= (found.tries == 1) & rounding.is_small(size, Order.DENSE)
-        return state._replace(
-            trial=trial, model=state.model._replace(variances=found.variances)
-        ), rests
+        model = state.model._replace(variances=found.variances)
+        return state._replace(trial=trial, model=model), rests

@@ -4,25 +4,24 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from optax_adgd._numerics import arrays, flat, trees
+from optax_adgd._numerics import arrays, flat
 from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Problem
-from optax_adgd._quick import derivatives, rounds
-from optax_adgd._quick.derivatives import Evaluation, Influences, Loss
-from optax_adgd._quick.result import Attempt
-from optax_adgd._quick.state import Box
+from optax_adgd._quick import derivatives
+from optax_adgd._quick.derivatives import Derivatives, Loss
 from optax_adgd._staging import devices as placement
 from optax_adgd._staging import programs, threads
 
 _BLOCK_ENTRIES = 1 << 21  # that a block reads in an evaluation, to outweigh the cost of a call
 _CHUNK_ENTRIES = 1 << 16  # of the matrices of all its problems; more leave the cache
+# Fewer lanes do not fill a vector register, and more are wasted on a batch's last few problems.
 _LANES, _LOOP_LANES = (8, 256), 32  # the second for a loss whose cost is unknown
 
 
@@ -39,8 +38,7 @@ def suits(problem: Problem, more: Any = (), devices: tuple[Any, ...] = ()) -> bo
     """Whether all is at hand on one device, and NumPy can hold what differs among the problems."""
     if placement.namespace_for((problem, more)) is not np:
         return False
-    at_hand = filter(trees.is_on_device, jax.tree.leaves((problem, more)))
-    places = set(devices).union(*(leaf.sharding.device_set for leaf in at_hand))
+    places = placement.holding((problem, more)).union(devices)
     queue = rows.queue(problem)
     dtypes = (leaf.dtype for leaf in jax.tree.leaves((queue, problem.outputs)))
     has_keys = any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)
@@ -57,21 +55,19 @@ def with_data_in_place(problem: Problem) -> Problem:
 
 def chunks_of(problem: Problem, lanes: int, more: Any = ()) -> list[tuple[Problem, Any]]:
     """A few blocks each, with their ``Rows`` in NumPy. A single problem is one chunk."""
-    if not (queue := rows.queue((problem, more))):
+    if not problem.is_batch:
         return [(problem, more)]
-    count, queue = len(queue[0]), list(map(np.asarray, queue))
     most = _CHUNK_ENTRIES // flat.size(problem.like) ** 2 // lanes
-    size = lanes * max(min(most, math.ceil(count / lanes / threads.cores())), 1)
-    shares = ([array[begin : begin + size] for array in queue] for begin in range(0, count, size))
-    return [rows.with_queue((problem._replace(progress=False), more), share) for share in shares]
+    size = lanes * max(min(most, math.ceil(problem.batch_size / lanes / threads.cores())), 1)
+    return rows.in_parts((problem._replace(progress=False), more), size)
 
 
 def lanes_for(problem: Problem, wanted: int | None = None) -> int:
     """By default from one problem's cost alone, so that batches of all sizes share programs."""
-    if not (queue := rows.queue(problem)):
+    if not problem.is_batch:
         return 1
     if wanted is not None:
-        return min(wanted, len(queue[0]), problem.most_lanes)
+        return min(wanted, problem.batch_size, problem.most_lanes)
     if programs.has_callbacks(problem.oracle):  # which may be costly, and gain nothing from lanes
         return 1
     entries = max(problem.cost.entries, 1)
@@ -92,52 +88,32 @@ def programs_of(problem: Problem, lanes: int, stack: contextlib.ExitStack) -> Pr
     )
 
 
-class Derivatives(NamedTuple):
-    programs: Programs
-    queue: list[np.ndarray]  # of the loss's arrays
-    stopped: threading.Event
+def derivatives_of(problem: Problem, compiled: Programs, stopped: threading.Event) -> Derivatives:
+    """For one of the ``chunks_of`` a problem."""
+    queue, lanes = rows.queue(problem.arrays), compiled.lanes
 
-    def first(self, index: Array, position: Array, units: Array) -> Evaluation:
-        blocks = self._in_blocks(self.programs.first, index, position, units)
-        return _joined([found for found, _ in blocks], len(index), -1)
-
-    def linearized(self, index: Array, position: Array, units: Array) -> Influences:
-        blocks = self._in_blocks(self.programs.first, index, position, units)
-        return _joined([found for _, found in blocks], len(index), 0)
-
-    def second(
-        self,
-        index: Array,
-        position: Array,
-        units: Array,
-        directions: Array,
-        box: Box,
-        exact: bool = True,
-    ) -> Array:
-        program = self.programs.second if exact else self.programs.differences
-        inputs = position, units, directions, box.or_infinite(position)
-        return _joined(self._in_blocks(program, index, *inputs), len(index), -1)
-
-    def _in_blocks(self, program: Callable[..., Any], index: Array, *inputs: Any) -> Iterator[Any]:
-        """The last block is filled up with its last problem."""
-        lanes, count = self.programs.lanes, len(index)
+    def in_blocks(
+        program: Callable[..., Any], part: Any, axis: int, index: Array, *inputs: Any
+    ) -> Any:
+        """That ``part`` of the results, whose problems lie along the first or the last ``axis``."""
+        count, blocks = len(index), []
         for begin in range(0, count, lanes):
-            if self.stopped.is_set():
+            if stopped.is_set():
                 raise InterruptedError
-            places = np.minimum(np.arange(begin, begin + lanes), count - 1)
+            places = np.minimum(np.arange(begin, begin + lanes), count - 1)  # which fills a block
             block = inputs if count == lanes else arrays.taken(inputs, places)
-            yield program([array[index[places]] for array in self.queue], *block)
+            found = program([array[index[places]] for array in queue], *block)
+            blocks.append(found if part is None else found[part])
 
+        def join(*parts: jax.Array) -> np.ndarray:
+            whole = np.concatenate(parts, axis) if len(parts) > 1 else np.asarray(parts[0])
+            return whole[..., :count] if axis else whole[:count]
 
-def _joined(blocks: Iterable[Any], count: int, axis: int) -> Any:
-    def join(*parts: jax.Array) -> np.ndarray:
-        whole = np.concatenate(parts, axis) if len(parts) > 1 else np.asarray(parts[0])
-        return whole[..., :count] if axis else whole[:count]
+        return jax.tree.map(join, *blocks)
 
-    return jax.tree.map(join, *blocks)
-
-
-def attempt(problem: Problem, compiled: Programs, stopped: threading.Event) -> Attempt:
-    """Of one of the ``chunks_of`` a problem."""
-    loss = Derivatives(compiled, rows.queue(problem.arrays), stopped)
-    return rounds.attempt(np, problem, loss)
+    return Derivatives(
+        first=functools.partial(in_blocks, compiled.first, 0, -1),
+        linearized=functools.partial(in_blocks, compiled.first, 1, 0),
+        second=functools.partial(in_blocks, compiled.second, None, -1),
+        differences=functools.partial(in_blocks, compiled.differences, None, -1),
+    )

@@ -20,11 +20,8 @@ class Inverse(NamedTuple):
 
 def inverse_of(matrix: Array, held: Array, eps: float) -> Inverse:
     """By Cholesky's method at a unit diagonal, which is raised by its own rounding error."""
-    xp, diagonal, error = (
-        namespace(matrix),
-        arrays.diagonal(matrix),
-        eigenvalue_error(len(matrix), eps),
-    )
+    xp, diagonal = namespace(matrix), arrays.diagonal(matrix)
+    error = eigenvalue_error(len(matrix), eps)
     scales = xp.where((diagonal > 0) & ~held, 1 / xp.sqrt(diagonal), 0)
     scaled = scales[:, None] * matrix * scales
     root = arrays.inverse_root(xp.where(arrays.on_diagonal(scales), 1 + error, scaled))

@@ -7,9 +7,10 @@ which the loss falls, and its bound holds it there unless the loss is steeper th
 import numpy as np
 
 from optax_adgd._curvature.secant import Point
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics.arrays import Array
 from optax_adgd._problem.penalty import Penalty
-from optax_adgd._quick.state import Box, State
+from optax_adgd._quick.state import State
 
 
 def penalized(penalty: Penalty, state: State, seen: Point) -> Point:
@@ -24,12 +25,12 @@ def reoriented(penalty: Penalty, state: State) -> State:
     here, l1, old = state.here, penalty.l1 * state.units, _signs(state.box)
     heading = np.where(here.params == 0, l1 * old - here.grads, here.params)
     zero, has_kink = np.zeros_like(l1), l1 > 0
-    box = Box(
+    box = Bounds(
         np.where(has_kink & (heading >= 0), zero, -np.inf),
         np.where(has_kink & (heading < 0), zero, np.inf),
     )
     return state._replace(box=box, here=here._replace(grads=here.grads + l1 * (_signs(box) - old)))
 
 
-def _signs(box: Box) -> Array:
+def _signs(box: Bounds) -> Array:
     return (box.lower == 0).astype(box.lower.dtype) - (box.upper == 0)

@@ -1,5 +1,6 @@
 """The last ``State`` of the quick stage as a ``Solution``."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.status import Status
 from optax_adgd._quick import bfgs, newton
 from optax_adgd._quick.state import State
+from optax_adgd._second_order.check import as_blame
 from optax_adgd._solving import history
 from optax_adgd._solving.culprits import Culprits, leaves_of
 from optax_adgd._solving.solution import Constraints, Restart, Solution
@@ -29,31 +31,61 @@ class Attempt(NamedTuple):
     initial_value: Array
 
 
+class Answer(NamedTuple):
+    """Where some solves have ended, laid out as in ``arrays``."""
+
+    params: Array
+    outputs: Any  # the value and the auxiliary output
+    residual: Array
+    on_bound: Array
+    blame: Array
+    cause: Array
+
+    @staticmethod
+    def of(xp: Any, problem: Problem, solution: Solution) -> "Answer":
+        """The inverse of ``solution``."""
+        assert solution.constraints is not None and solution.culprits is not None
+        table = lambda tree: problem.to_columns(xp)(jax.tree.map(rows.Rows, tree))
+        last = lambda leaf: xp.moveaxis(xp.asarray(leaf), 0, -1)
+        return Answer(
+            params=table(solution.params),
+            outputs=jax.tree.map(last, (solution.value, solution.aux)),
+            residual=last(solution.residual),
+            on_bound=table(solution.constraints.on_bound),
+            blame=table(solution.culprits.blame),
+            cause=last(solution.culprits.cause),
+        )
+
+    def solution(self, problem: Problem, state: Any, steps: Array) -> Solution:
+        """With the ``status``, the ``products`` and the ``history`` of the solver's state."""
+        xp, like = namespace(self.params), problem.like
+        first = lambda tree: jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
+        on_bound = jax.tree.leaves(columns.as_tree(self.on_bound, like, xp.int8))
+        return Solution(
+            params=columns.as_tree(self.params, like),
+            value=self.outputs[0],
+            residual=self.residual,
+            steps=steps,
+            status=state.status,
+            aux=first(self.outputs[1]),
+            history=first(state.history and history.finish(state.history, state.entry)),
+            hessian_products=state.products,
+            culprits=Culprits([as_blame(self.blame.T)], leaves_of(like, is_flat=True), self.cause),
+            constraints=Constraints(on_bound, xp.full(len(steps), problem.has_penalty)),
+        )
+
+
 def attempt_of(problem: Problem, state: State) -> Attempt:
-    xp, like, last = namespace(state.trial), problem.like, state.entry
-    by_problem = lambda tree: jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
-    position, box = state.here.params, state.box
+    xp, position = namespace(state.trial), state.here.params
     on_bound = xp.zeros(position.shape, xp.int8)
-    if box.lower is not None and not problem.penalty:
-        on_bound = contacts(position, *box)
-    on_bound = jax.tree.leaves(columns.as_tree(on_bound, like, xp.int8))
+    if not (state.box.absent or problem.penalty):
+        on_bound = contacts(position, *state.box)
     is_finite = xp.isfinite(position) & xp.isfinite(state.here.grads)
-    at_fault = (state.status == Status.DIVERGED.value) & ~is_finite
-    blame = at_fault.T.astype(jax.numpy.bfloat16)
-    solution = Solution(
-        params=columns.as_tree(position * state.units, like),
-        value=last.value,
-        residual=last.residual,
-        steps=last.step,
-        status=state.status,
-        aux=by_problem(state.outputs[1]),
-        history=by_problem(state.history and history.finish(state.history, last)),
-        state=None if rows.queue(problem) else _restart(problem, state),
-        hessian_products=state.products,
-        culprits=Culprits([blame], leaves_of(like, is_flat=True), xp.zeros_like(state.status)),
-        constraints=Constraints(on_bound, xp.full(len(last.step), problem.has_penalty)),
-    )
-    return Attempt(solution, state.initial_value)
+    fault = (state.status == Status.DIVERGED.value) & ~is_finite, xp.zeros_like(state.status)
+    answer = Answer(position * state.units, state.outputs, state.residual, on_bound, *fault)
+    solution = answer.solution(problem, state, state.evaluations - 1)
+    restart = None if problem.is_batch else _restart(problem, state)
+    return Attempt(dataclasses.replace(solution, state=restart), state.initial_value)
 
 
 def _restart(problem: Problem, state: State) -> Restart:

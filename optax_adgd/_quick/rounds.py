@@ -12,7 +12,7 @@ import jax
 from optax_adgd._curvature.secant import Point
 from optax_adgd._numerics import arrays, flat, trees
 from optax_adgd._numerics.arrays import Array, namespace
-from optax_adgd._problem import columns, rescaling, restarts, rows
+from optax_adgd._problem import rescaling, restarts, rows
 from optax_adgd._problem.problem import Limits, Problem
 from optax_adgd._problem.status import AT_REST, ROUND_OVER, RUNNING, UNCONFIRMED, Status
 from optax_adgd._quick.bfgs import BFGS
@@ -27,10 +27,11 @@ from optax_adgd._staging.progress import Bar
 
 def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     eps = trees.epsilon(problem.like)
-    is_patient = problem.is_robust or problem.is_on_a_profile
+    is_patient = problem.is_robust or problem.is_on_a_profile or problem.is_augmented
     method: BFGS | GaussNewton = GaussNewton(eps, problem.limits.checked, is_patient)
     if problem.jacobian is None:
-        method = BFGS(eps, problem.cost.dense_round(flat.size(problem.like)), problem.penalty)
+        length = problem.cost.dense_round(flat.size(problem.like))
+        method = BFGS(eps, length, problem.penalty, problem.is_augmented)
     bar, limits = Bar(), problem.limits
     price = problem.evaluations_a_product * flat.size(problem.like)
 
@@ -42,7 +43,7 @@ def attempt(xp: Any, problem: Problem, loss: Derivatives) -> Attempt:
     with jax.numpy_rank_promotion("allow"):
         first = first_state(xp, problem, method)
         if not limits.checked:  # a scale gives each problem its own
-            atol = columns.of_tree(xp, limits.atol, len(first.index), first.trial.dtype)[0]
+            atol = problem.to_columns(xp)(limits.atol)[0]
             limits = limits._replace(atol=atol)
         last = solve(method, loss, limits, first, after_step, price)
         return attempt_of(problem, last)
@@ -73,7 +74,8 @@ def solve(
 
     def review(state: State) -> State:
         sizes, axes = state.sizes, arrays.diagonal_matrix(state.sizes)
-        images = loss.second(state.index, state.here.params, state.units, axes, state.box)
+        box = state.box.or_infinite(sizes)
+        images = loss.second(state.index, state.here.params, state.units, axes, box)
         counts = {"products": state.products + len(sizes), "evaluations": state.evaluations + price}
         return method.review(state._replace(**counts), images * sizes)
 

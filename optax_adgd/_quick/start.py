@@ -7,36 +7,31 @@ import jax
 
 from optax_adgd._curvature import dense
 from optax_adgd._curvature.secant import Point
-from optax_adgd._numerics import arrays, trees
+from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, namespace
-from optax_adgd._problem import columns, restarts, rows
+from optax_adgd._problem import columns, restarts
 from optax_adgd._problem.problem import Problem, Start
 from optax_adgd._problem.status import RUNNING, UNCONFIRMED, Status
-from optax_adgd._problem.units import typical_sizes, units_of
+from optax_adgd._problem.units import units_of_columns
 from optax_adgd._quick import bfgs
 from optax_adgd._quick.gauss_newton import GaussNewton
-from optax_adgd._quick.state import Box, State
+from optax_adgd._quick.state import State
 from optax_adgd._solving import history
 
 
 def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> State:
-    like, restart = problem.like, problem.start.restart
-    count, dtype = rows.count(problem) if rows.queue(problem) else 1, trees.scalar_dtype(like)
-    columns_of = lambda tree: columns.of_tree(xp, tree, count, dtype)
-    point = given = columns_of(problem.start.params)
-    box = Box()
-    if problem.penalty:
-        box = box.or_infinite(point)
-    elif problem.prox is not None:
-        box = Box(*map(columns_of, columns.sides(xp, problem.prox, like)))
+    start, count, columns_of = problem.start, problem.batch_size, problem.to_columns(xp)
+    point = given = columns_of(start.params)
+    box = problem.bounds(xp)
+    if not box.absent:
         point = xp.where(box.lower > box.upper, xp.nan, box.clip(given))
-    known = problem.start.origin if restart is None else restart.origin
+    elif problem.penalty:
+        box = box.or_infinite(point)
+    known = start.origin
     origin = restarts.informative(given, point) if known is None else columns_of(known)
-    units, _ = units_of(abs(origin), len(origin), lambda *terms: [term.sum(0) for term in terms])
+    units, typical = units_of_columns(origin)
 
-    position, typical = point / units, typical_sizes(origin / units)
-    zero, none = xp.zeros(count, dtype), xp.zeros(count, xp.int32)
-    blank = lambda leaf: xp.zeros((*leaf.shape, count), leaf.dtype)
+    position, zero, none = point / units, xp.zeros(count, units.dtype), xp.zeros(count, xp.int32)
     state = State(
         index=xp.arange(count, dtype=xp.int32),
         units=units,
@@ -44,7 +39,7 @@ def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> S
         typical=typical,
         box=jax.tree.map(lambda side: side / units, box),
         here=Point(position, zero + xp.inf, xp.zeros_like(position)),
-        outputs=jax.tree.map(blank, problem.outputs),
+        outputs=columns.blank(xp, problem.outputs, count),
         trial=position,
         model=method.model(typical),
         evaluations=none,
@@ -56,7 +51,7 @@ def first_state(xp: Any, problem: Problem, method: bfgs.BFGS | GaussNewton) -> S
     )
     if problem.history:
         state = state._replace(history=history.init(state.entry, problem.history))
-    return state if restart is None else _resumed(state, problem.start, columns_of)
+    return state if start.restart is None else _resumed(state, start, columns_of)
 
 
 def _resumed(state: State, start: Start, columns_of: Callable[[Any], Array]) -> State:

@@ -3,36 +3,11 @@
 from typing import Any, NamedTuple
 
 from optax_adgd._curvature.secant import Point
+from optax_adgd._methods.bounds import Bounds
 from optax_adgd._numerics import arrays
 from optax_adgd._numerics.arrays import Array, namespace
 from optax_adgd._second_order.accuracy import Rounding, magnitudes
 from optax_adgd._solving.history import History
-
-
-class Box(NamedTuple):
-    """Both sides are ``None`` if there are no bounds."""
-
-    lower: Array = None
-    upper: Array = None
-
-    def or_infinite(self, position: Array) -> "Box":
-        if self.lower is not None:
-            return self
-        far = namespace(position).full_like(position, float("inf"))
-        return Box(-far, far)
-
-    def clip(self, position: Array) -> Array:
-        if self.lower is None:
-            return position
-        xp = namespace(position)
-        return xp.minimum(xp.maximum(position, self.lower), self.upper)
-
-    def holds(self, position: Array, grads: Array) -> Array:
-        """Whether each parameter is fixed, or the gradient presses it against its bound."""
-        if self.lower is None:
-            return namespace(position).zeros(position.shape, bool)
-        low, high = position <= self.lower, position >= self.upper
-        return (low & (grads > 0)) | (high & (grads < 0)) | (low & high)
 
 
 class State(NamedTuple):
@@ -41,8 +16,8 @@ class State(NamedTuple):
     index: Array  # of the problem, among those that began together
     units: Array
     origin: Array  # the start that gave the units
-    typical: Array  # see ``units.typical_sizes``
-    box: Box
+    typical: Array  # see ``Scaling.typical``
+    box: Bounds
     here: Point  # the last accepted point
     outputs: Any  # of the loss there: its value in its own dtype, and its auxiliary output
     trial: Array  # the next point to evaluate
@@ -65,7 +40,7 @@ class State(NamedTuple):
 
     def free(self, vector: Array) -> Array:
         """With 0 for the parameters that a bound holds."""
-        return vector if self.box.lower is None else namespace(vector).where(self.held, 0, vector)
+        return self.box.free_at(self.here.params, self.here.grads)(vector)
 
     def length(self, step: Array) -> Array:
         """The largest change of a parameter, relative to its size."""

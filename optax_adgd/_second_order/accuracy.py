@@ -11,14 +11,16 @@ from optax_adgd._numerics.arrays import Array, namespace
 
 SINGLE_EPS = float(jnp.finfo(jnp.float32).eps)
 _TAU, _DOUBLE_TAU = 1e-5, 1e-8  # a hundred ulps of float32, and √ε of float64
-_FEWEST_ULPS = 4  # to aim for, in half precision
+_FEWEST_ULPS = 4  # to aim for in half precision, where rounding alone leaves one or two
 _FIRST_ORDER_TAUS = 100.0  # times the error aimed for; what a first-order method can be asked
 _ROUNDINGS = 32.0  # evaluating a loss adds noise of several times the parameters' rounding
-_VANISHED = 1e-6  # in float32, a minimum at exactly 0 is resolved to this share of the start
-_EIGENVALUE_ULPS = 8  # times √n
-CLEAR = 10.0  # times its error; a smaller eigenvalue is not resolved
-WEAK = 100.0  # times the rounding of the loss; a smaller effect on it counts as none
-NEAR = 0.02  # a relative distance over which the Hessian is taken to hold
+_VANISHED = 1e-6  # of the start, about 10 ε: in float32 the steps towards a 0 leave that much
+_EIGENVALUE_ULPS = 8  # times √n, which is the norm of a matrix of random errors of a few ulps
+CLEAR = 10.0  # times its error, so that a resolved eigenvalue has one digit
+WEAK = 100.0  # times the rounding of the loss, whose estimate is only an order of magnitude
+# Relative lengths of Newton's step. Along the first, a smooth Hessian holds to a few percent. The
+# second changes a parameter's order of magnitude, and so can jump into another valley.
+NEAR, SAFE = 0.02, 10.0
 
 
 class Order(enum.Enum):

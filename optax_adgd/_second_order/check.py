@@ -22,9 +22,9 @@ from optax_adgd._second_order.curvature import SLIGHT, VISIBLE, Curvature, displ
 from optax_adgd._second_order.local import Local
 
 _MOST_STALLS = 3  # one to try Newton's step again, and one to try an empty model
-_CLEAR_RISE = 1e3  # times the noise; how far back along Newton's step to go, by its own model
-_NO_RESPONSE = 1.5  # the power of ε, as a share of the loss, under which a response is none
-_ESCAPE = 0.5  # the relative length of the first step along negative curvature
+_CLEAR_RISE = 1e3  # times the noise: a rise to aim for, with room under it for the line's foot
+_NO_RESPONSE = 1.5  # the power of ε, of the loss, under which a response is far below rounding
+_ESCAPE = 0.5  # relative, along negative curvature: the longest that any cautious step may be
 
 
 class Record(NamedTuple):
@@ -164,7 +164,8 @@ def check(
         newton=jax.tree.map(jnp.fmin, record.newton, newton),
         stalls=stalls,
         tried_negative=searches & findings.negative & ~found.lower,
-        met_tail=record.met_tail | found.tail,
+        # Only the way back can show where the solve has come from.
+        met_tail=record.met_tail | (found.tail & ~findings.negative),
         gained_nothing=gains_nothing,
         was_small=rounding.is_small(newton, order),
     )

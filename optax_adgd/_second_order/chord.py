@@ -13,8 +13,9 @@ from optax_adgd._curvature.method_info import ProximalStep
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.operators import apply_prox
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.arrays import matmul
 from optax_adgd._numerics.branches import while_loop
-from optax_adgd._numerics.reductions import inner, largest, product
+from optax_adgd._numerics.reductions import inner, largest
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._second_order import face
@@ -52,8 +53,8 @@ def solve(problem: Problem, local: Local, found: Curvature, allowed: jax.Array) 
         (params, _, grads), t = at, face.stepsize(at, stepsize)
         wide = jax.tree.map(trees.widen, params)
         mapping = stationarity.gradient_mapping(prox, params, grads, t)
-        heading = product(-local.scaling.gradient(mapping), factor)
-        step = product(factor, heading)
+        heading = matmul(-local.scaling.gradient(mapping), factor)
+        step = matmul(factor, heading)
         subgradient = trees.subtract(mapping, grads)
         point = trees.combine((1, wide), (t, subgradient), (1, local.scaling.params(step, wide)))
         size = Newton(largest(local.relative(step)), inner(heading, heading) / 2)

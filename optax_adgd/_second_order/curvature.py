@@ -15,8 +15,8 @@ from optax_adgd._second_order.accuracy import WEAK, Rounding
 from optax_adgd._second_order.local import Local
 
 VISIBLE = 0.01  # the least relative length of a flat direction; a shorter one is rounding
-SLIGHT = 0.02  # a change of the loss, as a share of it
-_MOVED = 0.1  # the least distance from the start that counts, relative to the parameter
+SLIGHT = 0.02  # of the loss; while a step can gain more, a search along a line is wasted
+_MOVED = 0.1  # relative to a parameter; an unused one may drift less than that from its start
 
 
 class Curvature(NamedTuple):

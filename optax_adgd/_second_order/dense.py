@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import linalg
 
+from optax_adgd._numerics.arrays import matmul
 from optax_adgd._numerics.branches import when, while_loop
-from optax_adgd._numerics.reductions import product
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._second_order.accuracy import CLEAR, Rounding, eigenvalue_error
 from optax_adgd._second_order.curvature import (
@@ -66,10 +66,10 @@ def _refine(old: _Factor, local: Local, thorough: jax.Array) -> _Factor:
     images += weights[None] * (weights[None] * directions)
     lengths = jax.lax.rsqrt(representable(jnp.abs(jnp.sum(images * directions, 1))))[:, None]
     rows = lengths * jnp.concatenate([directions, slopes[:, None]], 1)
-    reduced = product(lengths * images, rows[:, :-1].T)  # with a unit diagonal
+    reduced = matmul(lengths * images, rows[:, :-1].T)  # with a unit diagonal
     inverse_root, definite, resolved = _inverse_root(reduced, local.eps, thorough)
     again = ~resolved & (definite | thorough) & (old.passes + 1 < MOST_PASSES)
-    rows = product(inverse_root, rows)
+    rows = matmul(inverse_root, rows)
     sums = energy, jnp.where(first, radial, old.radial), flatness
     counts = old.passes + 1, old.products + products
     return _Factor(
@@ -110,7 +110,7 @@ def measure(local: Local, wanted: jax.Array, thorough: jax.Array, most_passes: A
 
     # G Gᵀ has the eigenvalues κ / (λ + κ), and so projects onto the flat directions.
     weighted = directions * found.weights[None]  # G
-    projected = product(product(weighted, weighted.T), found.rows)
+    projected = matmul(matmul(weighted, weighted.T), found.rows)
     along_flat = projected[:, -1]
     gain, flat_gain = jnp.stack([(slopes - along_flat) ** 2, slopes * along_flat]).sum(1) / 2
     # Unless their slope is more than rounding, the model keeps out of them: it gives them the

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from optax_adgd._curvature.secant import Point
 from optax_adgd._methods.operators import Prox, apply_prox
 from optax_adgd._numerics import trees
+from optax_adgd._numerics.arrays import matmul
 from optax_adgd._numerics.norms import norms
-from optax_adgd._numerics.reductions import inner, product
+from optax_adgd._numerics.reductions import inner
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
@@ -21,12 +22,13 @@ from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Scaling
 from optax_adgd._rules import divide
 from optax_adgd._second_order.accuracy import first_order_tolerance
-from optax_adgd._second_order.hessian import Linear, by_differences, can_trace, on_face
+from optax_adgd._second_order.hessian import Linear, by_differences, on_face
 from optax_adgd._second_order.local import Local, evaluated
 from optax_adgd._second_order.products import Derivatives, Products
 from optax_adgd._staging import chunks
+from optax_adgd._staging.closures import can_trace
 
-_ULPS = 4  # of error in the output of a prox
+_ULPS = 4  # of error in the output of a prox, which takes a few operations
 _AT_ONCE = 16  # products; more would be wasted on a small face
 
 
@@ -86,7 +88,7 @@ def of_prox(
         on_it = each(lambda v: jnp.any(project(v) != 0), directions)
         off_it = directions * (scaling.units / t * scaling.units)[None]
         images = chunks.map_chosen(hessian, directions, on_it, off_it, min(at_once, _AT_ONCE))
-        return Derivatives(product(directions, here.grads), images, on_it.sum(dtype=jnp.int32))
+        return Derivatives(matmul(directions, here.grads), images, on_it.sum(dtype=jnp.int32))
 
     # The mapping is a difference of two rounded points, over t.
     error = scaling.gradient(trees.combine((_ULPS * eps / t, wide)))

@@ -11,20 +11,13 @@ from optax_adgd._numerics import trees
 from optax_adgd._numerics.reductions import largest
 from optax_adgd._numerics.scalars import representable
 from optax_adgd._numerics.trees import Tree
+from optax_adgd._staging.closures import can_trace
 
 Linear = Callable[[Tree], Tree]
 Loss = Callable[[Any, Tree], jax.Array]  # of its data and the parameters
 
 _DATA, _PARAMS = range(2)
-_NEGLIGIBLE = 0.25  # the power of ε below which a parameter vanishes beside the largest
-
-
-def can_trace(function: Callable[..., Any], *example: Any) -> bool:
-    try:
-        jax.eval_shape(lambda: function(*example))
-    except Exception:  # JAX and the libraries built on it refuse a derivative in many ways
-        return False
-    return True
+_NEGLIGIBLE = 0.25  # the power of ε of the least size; a step of ∛ε of that still clears rounding
 
 
 def by_differences(

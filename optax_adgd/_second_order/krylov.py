@@ -24,8 +24,9 @@ from optax_adgd._second_order.curvature import (
 from optax_adgd._second_order.hessian import Linear
 from optax_adgd._second_order.local import Local
 
-_SEARCH_STEPS, _NEWTON_STEPS = 10, 20  # at most
-_PROBES = 3
+# At most, so that a check costs less than a round's 40 steps.
+_SEARCH_STEPS, _NEWTON_STEPS = 10, 20
+_PROBES = 3  # see ``_probe``
 MOST_PRODUCTS = _PROBES + _SEARCH_STEPS + _NEWTON_STEPS
 _TRUNCATION = 0.1  # Nash and Sofer's test: a step gains less than this share of the mean so far
 _UNMOVED_WEIGHT = 1e3  # saves the search about ten steps

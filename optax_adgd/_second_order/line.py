@@ -18,10 +18,14 @@ from optax_adgd._numerics.scalars import first_match
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._second_order.local import Local
 
-_SHORTEST, _FARTHEST = 1 / 64, 4.0  # multiples of the direction
+# Multiples of the direction. Six halvings find room before a bound, if there is any to speak of.
+# Beyond a few times the way from the start, the solve has seen nothing.
+_SHORTEST, _FARTHEST = 1 / 64, 4.0
 _CLEARLY = 16.0  # times the noise; a smaller rise has no slope to speak of
-_FOOT, _BAND = 1e-6, 30.0  # the foot is from this share of the first rise to so many times that
-_DEGREE = 8.0  # the highest of a polynomial that is told from a tail
+# The foot is from this share of the first rise to so many times that: low enough for the leading
+# power to show alone, and wide enough to be hit in two or three evaluations.
+_FOOT, _BAND = 1e-6, 30.0
+_DEGREE = 8.0  # of a polynomial; a higher one keeps as much of its slope as a tail does
 _BACK, _TAIL = 5.0, 0.0015  # a Gaussian tail keeps 0.002 of its slope, and that polynomial 0.001
 
 

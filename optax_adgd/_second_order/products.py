@@ -13,8 +13,9 @@ from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import stationarity
 from optax_adgd._problem.problem import Problem
 from optax_adgd._problem.units import Scaling
-from optax_adgd._second_order.hessian import Linear, by_differences, can_trace
+from optax_adgd._second_order.hessian import Linear, by_differences
 from optax_adgd._staging import chunks
+from optax_adgd._staging.closures import can_trace
 
 
 class Derivatives(NamedTuple):

@@ -64,10 +64,10 @@ class Sensitivity:
 
     def _respond(self, force: Tree) -> Tree:
         if (jacobian := self._jacobian) is None:
-            return _solve_symmetric(self._curved, force)
+            return solve_symmetric(self._curved, force)
         reduced = on_face(self._hessian, jacobian, self._t)
         operator = lambda v: trees.combine((self._t, reduced(v)))
-        return jacobian(_solve_symmetric(operator, jacobian(force)))
+        return jacobian(solve_symmetric(operator, jacobian(force)))
 
 
 def nan_unless(valid: jax.Array, tree: Tree) -> Tree:
@@ -91,7 +91,7 @@ def _natural_stepsize(hessian: Linear, x: Tree, grads: Tree) -> jax.Array:
     return representable(jnp.where(curvature > 0, length / representable(curvature), flat))
 
 
-def _solve_symmetric(operator: Linear, right: Tree) -> Tree:
+def solve_symmetric(operator: Linear, right: Tree) -> Tree:
     reusable = not closures.is_tracing()
 
     # Derivatives of a linear solve are taken of `operator`, and never of this.

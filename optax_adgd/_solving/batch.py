@@ -26,6 +26,7 @@ def minimize_batch(
     devices: Sequence[Any] | None = None,
     method: optax.GradientTransformation | None = None,
     prox: Prox | None = None,
+    constraints: Any = None,
     fixed: Any = None,
     rtol: Scalar | None = None,
     atol: Scalar | None = None,
@@ -55,7 +56,9 @@ def minimize_batch(
         >>> print(sol.success, sol.params.round())
         [ True  True  True] [1. 2. 3.]
     """
-    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress, fixed)
+    options = Options(
+        method, prox, rtol, atol, max_steps, has_aux, history, progress, fixed, constraints
+    )
     problem, objective = gather(fun, start_of(x0), args, options, rows.parse(in_axes))
     chosen = placement.choose(devices, rows.count(problem))
     lanes = None if lanes is None else check_count("lanes", lanes, 1)

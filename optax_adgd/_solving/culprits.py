@@ -11,7 +11,7 @@ import numpy as np
 from optax_adgd._numerics.trees import Tree
 
 _MOST_NAMED = 6
-_AT_FAULT = 0.1  # of the largest blame
+_AT_FAULT = 0.1  # of the largest blame, of which only the order of magnitude is known
 
 
 @jax.tree_util.register_dataclass
@@ -23,6 +23,7 @@ class Culprits:
         metadata={"static": True}
     )
     cause: jax.Array | None = None  # a ``Cause``; None in a solution of release 0.3
+    root: str = dataclasses.field(default="params", metadata={"static": True})  # of the paths
 
     def names(self, chosen: np.ndarray) -> str:
         """Of the entries that are at fault in any ``chosen`` problem."""
@@ -31,7 +32,7 @@ class Culprits:
         flags = (blame > _AT_FAULT * np.minimum(blame.max(1, keepdims=True), 1e30)).any(0)
         named = []
         for path, index in self._entries(flags):
-            named.append(entry_name(path, index))
+            named.append(entry_name(path, index, self.root))
             if len(named) > _MOST_NAMED:
                 return ", ".join(named[:-1]) + " and others"
         return ", ".join(named)
@@ -43,8 +44,8 @@ class Culprits:
                 yield path, tuple(index)
 
 
-def entry_name(path: str, index: tuple[int, ...]) -> str:
-    return f"params{path}" + f"[{', '.join(map(str, index))}]" * bool(index)
+def entry_name(path: str, index: tuple[int, ...], root: str = "params") -> str:
+    return root + path + f"[{', '.join(map(str, index))}]" * bool(index)
 
 
 def culprits_in(params: Tree, blame: Tree, cause: jax.Array) -> Culprits:

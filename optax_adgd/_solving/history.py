@@ -59,8 +59,6 @@ def finish(history: History, last: History) -> History:
 def reopened(finished: History) -> History:
     """For a later stage to go on with."""
     size = len(finished.step)
-    empty, slots = (
-        init(jax.tree.map(lambda rows: rows[0], finished), size),
-        _slot(finished.step, size),
-    )
+    empty = init(jax.tree.map(lambda rows: rows[0], finished), size)
+    slots = _slot(finished.step, size)
     return jax.tree.map(lambda rows, new: rows.at[slots].set(new, mode="drop"), empty, finished)

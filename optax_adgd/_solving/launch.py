@@ -11,16 +11,17 @@ from jax.tree_util import Partial
 
 from optax_adgd._methods import box, operators
 from optax_adgd._numerics import flat, trees
-from optax_adgd._problem import doubts, rescaling, rows
+from optax_adgd._problem import doubts, projections, rescaling, rows
+from optax_adgd._problem.constraints import Augmented
 from optax_adgd._problem.objective import Objective, derivatives_along
 from optax_adgd._problem.penalty import penalty_of
 from optax_adgd._problem.problem import CallersMethod, Problem
-from optax_adgd._second_order.hessian import can_trace
 from optax_adgd._second_order.implicit import attach_derivatives
-from optax_adgd._solving import stages
+from optax_adgd._solving import constrained, stages
 from optax_adgd._solving.annotations import annotated
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs
+from optax_adgd._staging.closures import can_trace
 
 T = TypeVar("T")
 
@@ -30,12 +31,18 @@ def launch(
 ) -> Solution:
     """The solution, made differentiable, with the start's structure. A batch has ``devices``."""
 
+    solver: Any = constrained.solve if problem.is_augmented else stages.solve
+    derivatives: Any = constrained.attach if problem.is_augmented else attach_derivatives
+
     def solve(problem: Problem, objective: Objective) -> Solution:
-        run = lambda ready: stages.solve(ready, lanes, devices)
+        run = lambda ready: solver(ready, lanes, devices)
+        solution: Any
         solution, differentiable = as_constant(run, problem, objective)
         if differentiable:
-            attach = lambda pair: attach_derivatives(pair[0], objective, pair[1])
+            attach = lambda pair: derivatives(pair[0], objective, pair[1])
             solution = rows.each(attach, (problem, _as_rows(solution, problem)))
+        if isinstance(objective, Augmented):
+            solution = constrained.finished(solution, objective)
         solution = annotated(solution, problem, objective.held(problem.arrays))
         factor = rescaling.factor_of(problem, objective)
         return solution if factor is None else rescaling.restored(solution, factor)
@@ -43,6 +50,7 @@ def launch(
     with jax.default_matmul_precision(objective.precision):
         closures.forget_conversions()
         doubts.warn(problem, objective)
+        projections.warn(problem)
         solution = in_range(solve, problem, objective)
     return dataclasses.replace(solution, params=_whole(solution, problem, objective))
 
@@ -50,7 +58,7 @@ def launch(
 def in_range(run: Callable[[Problem, Objective], T], problem: Problem, objective: Objective) -> T:
     """On the host, a fit is first tried as it is, since a scale takes one more program."""
     problem = problem.with_trace(objective)
-    if not rescaling.suits(problem, objective):
+    if problem.is_augmented or not rescaling.suits(problem, objective):
         return run(problem, objective)
     if not closures.is_tracing():
         with contextlib.suppress(rescaling.OutOfRangeError):
@@ -79,8 +87,8 @@ def _with_price_of_products(problem: Problem) -> Problem:
     return problem._replace(evaluations_a_product=0 if is_exact else 2)
 
 
-def _as_rows(solution: Solution, problem: Problem) -> Solution:
-    return jax.tree.map(rows.Rows, solution) if rows.queue(problem) else solution
+def _as_rows(solution: T, problem: Problem) -> T:
+    return jax.tree.map(rows.Rows, solution) if problem.is_batch else solution
 
 
 def _whole(solution: Solution, problem: Problem, objective: Objective) -> Any:

@@ -20,6 +20,7 @@ def minimize(
     *,
     method: optax.GradientTransformation | None = None,
     prox: Prox | None = None,
+    constraints: Any = None,
     fixed: Any = None,
     rtol: Scalar | None = None,
     atol: Scalar | None = None,
@@ -43,7 +44,9 @@ def minimize(
         method: any Optax transformation. Free or in a box, the default tries a quick stage, and
             then ``adqn`` with the model that suits the size. With another ``prox``, it is
             ``adprox(prox, accelerate=True)``.
-        prox: ``prox(params, stepsize)``, for a penalty or a constraint.
+        prox: ``prox(params, stepsize)``, for a penalty, bounds or a projection.
+        constraints: a :class:`Constraint`, SciPy's ``LinearConstraint`` or
+            ``NonlinearConstraint``, or a list or a dict of those. The start need not meet them.
         fixed: the parameters that keep their start: a list of names, or any part of the tree with
             booleans or masks for leaves, such as ``{"peak": {"centre": True}}``.
         rtol: with ``atol``, the solve has converged when
@@ -64,5 +67,7 @@ def minimize(
         >>> print(sol.success, sol.params.round(3))
         True [1. 2.]
     """
-    options = Options(method, prox, rtol, atol, max_steps, has_aux, history, progress, fixed)
+    options = Options(
+        method, prox, rtol, atol, max_steps, has_aux, history, progress, fixed, constraints
+    )
     return launch(*gather(fun, start_of(x0), args, options))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from optax_adgd import _plots
+from optax_adgd._numerics import internals
 from optax_adgd._numerics.trees import Tree
 from optax_adgd._problem import rows
 from optax_adgd._problem.problem import Start
@@ -51,12 +52,18 @@ _MESSAGES = {
         "masked out, or a parameter that runs off to infinity. Start closer to the answer, or add "
         "bounds or a penalty."
     ),
+    Status.INFEASIBLE: (
+        "Infeasible: the violation of the constraints stopped falling, however much weight it was "
+        "given. Check that they agree with each other and with any bounds. If some are nonlinear, "
+        "another start may reach a point that meets them."
+    ),
 }
 _CULPRITS = {
     Status.PRECISION_LIMIT: "Farthest from a minimum",
     Status.DIVERGED: "Not finite in value or gradient, or run off",
     Status.SADDLE: "The loss curves downwards along",
     Status.PLATEAU: "The plateau lies along",
+    Status.INFEASIBLE: "Not met",
 }
 _CAUSES = {
     Cause.COARSE: (
@@ -103,6 +110,14 @@ class Constraints(NamedTuple):
     ranges: Ranges | None = None  # None up to release 0.3, and for very many or sharded parameters
 
 
+class Duals(NamedTuple):
+    """What a solve with constraints keeps for a restart and for its message."""
+
+    penalty: jax.Array
+    origin: Tree  # see ``Restart``
+    unmet: Culprits
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -125,6 +140,11 @@ class Solution:
         culprits: opaque data, from which ``message`` names the parameters at fault.
         constraints: opaque data, from which errors and profiles know the bounds.
         root_of_value: opaque data, by which ``best`` compares values that underflow or overflow.
+        multipliers: with ``constraints``, a tree like them of arrays like their functions' results.
+            The gradient of ``fun + Σ multiplier · g`` vanishes, so a multiplier is positive at an
+            upper bound, negative at a lower one, and 0 in between.
+        violation: with ``constraints``, the most by which one is violated, in its own units.
+        duals: opaque data, from which a solve with constraints goes on.
     """
 
     params: Tree
@@ -139,6 +159,9 @@ class Solution:
     culprits: Culprits | None = None
     constraints: Constraints | None = None  # None in those solutions too
     root_of_value: jax.Array | None = None  # with its sign; None up to release 0.3
+    multipliers: Tree = None
+    violation: jax.Array | None = None
+    duals: Duals | None = None
 
     def __getitem__(self, index: Any) -> "Solution":
         return rows.selected(self, np.shape(self.status), index)
@@ -183,7 +206,8 @@ class Solution:
 
     def _explained(self, status: Status, cause: Cause, chosen: np.ndarray) -> str:
         text, label = _CAUSES.get(cause, (_MESSAGES[status], _CULPRITS.get(status)))
-        names = self.culprits.names(chosen) if self.culprits and label else ""
+        culprits = self.duals.unmet if self.duals and status == Status.INFEASIBLE else self.culprits
+        names = culprits.names(chosen) if culprits and label else ""
         return text + (f" {label}: {names}." if names else "")
 
     def plot(self, axes: Any = None, *, label: str | None = None) -> Any:
@@ -221,16 +245,17 @@ class Solution:
         lines = [f"Solution: {title}", *self.message.splitlines()]
         if batch and (failures := _first_failures(np.asarray(self.status))):
             lines.append(f"first failures: {failures}")
-        for name in ("value", "residual", "steps"):
-            lines.append(f"{name + ':':<10}{_summary(np.asarray(getattr(self, name)))}")
+        for name in ("value", "residual", *["violation"] * bool(self.duals), "steps"):
+            lines.append(f"{name + ': ':<10}{_summary(np.asarray(getattr(self, name)))}")
         lines.append(f"params:   {jax.tree.map(_brief, self.params)}".replace("'", ""))
         return "\n  ".join(lines)
 
 
 def start_of(x0: Any) -> Start:
-    return (
-        Start(x0.params, x0.state, x0.value, x0.status) if isinstance(x0, Solution) else Start(x0)
-    )
+    if not isinstance(x0, Solution):
+        return Start(x0)
+    earlier, duals = x0.duals or x0.state, x0.duals and (x0.multipliers, x0.duals.penalty)
+    return Start(x0.params, x0.state, x0.value, x0.status, earlier and earlier.origin, duals)
 
 
 def _first_failures(status: np.ndarray) -> str:
@@ -247,7 +272,7 @@ def _first_failures(status: np.ndarray) -> str:
 
 def is_readable(array: Any) -> bool:
     return isinstance(array, jax.Array | np.ndarray | np.generic) and not isinstance(
-        array, jax.core.Tracer
+        array, internals.Tracer
     )
 
 

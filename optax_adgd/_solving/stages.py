@@ -18,24 +18,26 @@ from optax_adgd._problem.problem import ALWAYS_DENSE, Problem
 from optax_adgd._problem.rescaling import OutOfRangeError
 from optax_adgd._problem.status import UNCONFIRMED
 from optax_adgd._quick import compiled, host
+from optax_adgd._quick import rounds as quick
 from optax_adgd._second_order.accuracy import SINGLE_EPS
 from optax_adgd._solving.solution import Solution
 from optax_adgd._staging import closures, programs, slices, threads
 from optax_adgd._staging import devices as placement
 from optax_adgd._staging.progress import Bar
 
-_ALWAYS_QUICK, _MOST_QUICK = 128, 512  # parameters; between them, if the loss is costly enough
+# Parameters. Up to the first, a dense model's slower steps cost far less than compiling the careful
+# stage. Up to the second, they do beside a costly loss.
+_ALWAYS_QUICK, _MOST_QUICK = 128, 512
 
 
 def planned(problem: Problem, objective: Objective) -> Problem:
     """Says whether the solve has a quick stage, and gives a fit its Jacobian."""
     params = rows.example(problem.start.params)
     size, is_real = flat.size(params), flat.size(params) == trees.size(params)
-    is_one_lasso = is_lasso(problem.prox) and is_real and not rows.queue(problem)
+    is_one_lasso = is_lasso(problem.prox) and is_real and not problem.is_batch
     is_default = problem.chooses_model and (problem.quasi_newton() or is_one_lasso)
     most = _MOST_QUICK if problem.cost.outweighs(size) else _ALWAYS_QUICK
-    is_spread = flat.is_sharded(params) or not jax.sharding.get_abstract_mesh().empty
-    suits = 0 < size <= most and trees.epsilon(params) <= SINGLE_EPS and not is_spread
+    suits = 0 < size <= most and trees.epsilon(params) <= SINGLE_EPS and not flat.is_spread(params)
     if not (is_default and suits and restarts.suits_default(problem)):
         return problem
     if size <= ALWAYS_DENSE and not is_one_lasso:
@@ -45,14 +47,14 @@ def planned(problem: Problem, objective: Objective) -> Problem:
 
 def solve(problem: Problem, lanes: int | None, devices: tuple[Any, ...]) -> Solution:
     """The quick stage if there is one, and the careful stage for whatever that leaves."""
-    is_batch, is_hosted = bool(rows.queue(problem)), host.suits(problem, devices=devices)
+    is_hosted = host.suits(problem, devices=devices)
     if problem.watches_range and not (is_hosted and problem.is_quick):
         raise OutOfRangeError
     # Compiled, the careful stage alone is the faster for a lasso.
     if not problem.is_quick or (problem.has_penalty and not (is_hosted and problem.penalty)):
         return _careful(problem, lanes, devices, is_hosted)
     solution = _on_the_host(problem, lanes) if is_hosted else _compiled(problem, lanes, devices)
-    if problem.progress and (is_hosted or not is_batch):  # a compiled batch counts its blocks
+    if problem.progress and (is_hosted or not problem.is_batch):  # or its blocks are counted
         _report_the_end(problem, solution)
     return solution
 
@@ -90,7 +92,7 @@ def _statuses(solution: Solution) -> np.ndarray:
 
 def _on_the_host(problem: Problem, wanted_lanes: int | None) -> Solution:
     """Each chunk of a batch goes through both stages in one thread."""
-    problem, queue = host.with_data_in_place(problem), rows.queue(problem)
+    problem = host.with_data_in_place(problem)
     lanes = host.lanes_for(problem, wanted_lanes)
     chunks = host.chunks_of(problem, lanes)
     with contextlib.ExitStack() as stack:
@@ -98,16 +100,17 @@ def _on_the_host(problem: Problem, wanted_lanes: int | None) -> Solution:
         careful = leftovers.on_the_host(stack, problem.progress, shared)
 
         def solve_chunk(chunk: tuple[Problem, Any], stopped: threading.Event) -> Solution:
-            attempt = host.attempt(chunk[0], derivatives, stopped)
+            loss = host.derivatives_of(chunk[0], derivatives, stopped)
+            attempt = quick.attempt(np, chunk[0], loss)
             return careful(rows.queue(chunk[0]), attempt, stopped)
 
-        counted = len(queue[0]) if queue and problem.progress else 0
+        counted = problem.batch_size if problem.is_batch and problem.progress else 0
         found = threads.map_chunks(solve_chunk, chunks, counted)
-    return placement.beside(problem, found if queue else rows.only(found))
+    return placement.beside(problem, problem.unstacked(found))
 
 
 def _report_the_end(problem: Problem, solution: Solution) -> None:
-    if rows.queue(problem):
+    if problem.is_batch:
         Bar().report("problem", len(solution.status), len(solution.status), True, solution.status)
     else:
         numbers = {"value": solution.value, "residual": solution.residual}

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from optax_adgd._numerics.cost import bytes_written
 from optax_adgd._numerics.trees import Tree
@@ -14,7 +13,7 @@ from optax_adgd._staging.progress import Bar
 _HOST_BYTES = 1 << 30  # for all CPU devices together; larger chunks are no faster
 
 
-def size_that_fits(one_row: Jaxpr, devices: tuple[Any, ...]) -> int:
+def size_that_fits(one_row: Any, devices: tuple[Any, ...]) -> int:
     """Rows for each device, if none of a row's intermediate arrays were ever freed."""
     limit = (devices[0].memory_stats() or {}).get("bytes_limit")
     budget = limit // 2 if limit else _HOST_BYTES // len(devices)

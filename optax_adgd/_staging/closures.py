@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+
+from optax_adgd._numerics import internals
 
 # JAX's float32 copies of NumPy arrays: those of our traces, and those that something else keeps.
 _conversions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -18,11 +19,11 @@ _kept_elsewhere: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictio
 def is_tracing() -> bool:
     """Whether operations are being recorded, as under ``jit``, and not run."""
     in_shard_map = bool(jax.sharding.get_abstract_mesh().manual_axes)
-    return in_shard_map or isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+    return in_shard_map or isinstance(jax.device_put(np.int32(0)), internals.Tracer)
 
 
 def has_tracers(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, internals.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
@@ -31,6 +32,14 @@ def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     _conversions.update({id(c): c for c in traced.consts if isinstance(c, np.ndarray)})
     return traced, shapes
+
+
+def can_trace(function: Callable[..., Any], *example: Any) -> bool:
+    try:
+        jax.eval_shape(lambda: function(*example))
+    except Exception:  # JAX and the libraries built on it refuse a derivative in many ways
+        return False
+    return True
 
 
 def forget_conversions() -> None:
@@ -59,7 +68,7 @@ class Pure:
     def __call__(self, captured: list[Any], *args: Any) -> Any:
         split = len(self.jaxpr.constvars)
         inputs = *captured[split:], *jax.tree.leaves(args)
-        outputs = jax.core.eval_jaxpr(self.jaxpr, captured[:split], *inputs)
+        outputs = internals.eval_jaxpr(self.jaxpr, captured[:split], *inputs)
         return self.results.unflatten(outputs)
 
     @property
@@ -96,7 +105,7 @@ def is_reverse_only(jaxpr: Any) -> bool:
     """JAX would trace its forward derivative, and refuse it only when compiling."""
     return any(
         equation.primitive.name == "custom_vjp_call"
-        or any(map(is_reverse_only, jaxprs_in_params(equation.params)))
+        or any(map(is_reverse_only, internals.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
         if equation.primitive.name != "custom_jvp_call"
     )
@@ -110,5 +119,5 @@ def without_derivatives(function: Callable[[], Any]) -> Any:
 
 def held_constant(tree: Any) -> Any:
     """``stop_gradient``, for a tree that may hold more than arrays, such as a ``jax.Ref``."""
-    is_traced = lambda leaf: isinstance(leaf, jax.core.Tracer) and isinstance(leaf, jax.Array)
+    is_traced = lambda leaf: isinstance(leaf, internals.Tracer) and isinstance(leaf, jax.Array)
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

@@ -54,6 +54,14 @@ def as_numbers(array: Any, name: str) -> np.ndarray:
     return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)  # FITS files are big-endian
 
 
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("`to_dataframe` needs pandas: `pip install pandas`.") from error
+    return pandas
+
+
 def is_dynamic(leaf: Any) -> bool:
     """Whether a leaf is traced. Python's ints and bools are not: they may set a shape."""
     return isinstance(leaf, _DYNAMIC)

@@ -41,9 +41,13 @@ def namespace_for(inputs: Any) -> Any:
     """NumPy, which compiles nothing, if all of them are at hand on one device. Otherwise JAX's."""
     if closures.is_tracing() or closures.has_tracers(inputs):
         return jnp
+    return np if len(holding(inputs)) <= 1 and jax.sharding.get_abstract_mesh().empty else jnp
+
+
+def holding(inputs: Any) -> set[Any]:
+    """The devices that hold some of them."""
     at_hand = filter(is_on_device, jax.tree.leaves(inputs))
-    places = set[Any]().union(*(leaf.sharding.device_set for leaf in at_hand))
-    return np if len(places) <= 1 and jax.sharding.get_abstract_mesh().empty else jnp
+    return set[Any]().union(*(leaf.sharding.device_set for leaf in at_hand))
 
 
 def beside(inputs: Any, results: Any) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from optax_adgd._numerics import internals
 from optax_adgd._staging.rewriting import Line, is_jaxpr
 
 _MOST_BYTES = 1 << 16  # of an array that could not become an input; more would count as data
@@ -19,20 +19,16 @@ class _OpaqueError(Exception):
     """Something that cannot be compared, or should not be kept."""
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
-    """Raises an error if there is no such key."""
-    return _of(jaxpr)
-
-
-def _of(value: Any) -> Any:
+def fingerprint(value: Any) -> Any:
+    """Of a jaxpr, or of anything in one. Raises an error if there is no such key."""
     if is_jaxpr(value):
-        return _of_jaxpr(getattr(value, "jaxpr", value)), _of(getattr(value, "consts", ()))
+        return _of_jaxpr(getattr(value, "jaxpr", value)), fingerprint(getattr(value, "consts", ()))
     if isinstance(value, Line):
         return Line, value.number
     if isinstance(value, tuple | list):
-        return type(value), *map(_of, value)
+        return type(value), *map(fingerprint, value)
     if isinstance(value, Mapping):
-        return tuple((key, _of(entry)) for key, entry in value.items())
+        return tuple((key, fingerprint(entry)) for key, entry in value.items())
     if isinstance(value, float | complex | np.generic | jax.Array) or hasattr(value, "__array__"):
         return value if isinstance(value, type) else _of_array(value)
     if not _is_constant(value):
@@ -59,7 +55,7 @@ def _is_from_jax(definition: Any) -> bool:
 
 def _of_array(value: Any) -> Hashable:
     """By its bytes, which tell -0.0 from 0.0 and find NaN equal to itself."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, internals.Tracer):
         raise _OpaqueError("an inner function closes over a tracer.")
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _of_array(jax.random.key_data(value))
@@ -79,10 +75,11 @@ def _of_jaxpr(jaxpr: Any) -> Hashable:
 
     def read(atoms: Any) -> Hashable:
         literal = lambda atom: (atom.aval, _of_array(atom.val))
-        return tuple(literal(a) if isinstance(a, Literal) else numbers[a] for a in atoms)
+        return tuple(literal(a) if isinstance(a, internals.Literal) else numbers[a] for a in atoms)
 
     inputs = define(jaxpr.constvars), define(jaxpr.invars)
     equations = tuple(
-        (e.primitive, e.ctx, read(e.invars), _of(e.params), define(e.outvars)) for e in jaxpr.eqns
+        (e.primitive, e.ctx, read(e.invars), fingerprint(e.params), define(e.outvars))
+        for e in jaxpr.eqns
     )
     return inputs, equations, read(jaxpr.outvars)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
+from optax_adgd._numerics import internals
 from optax_adgd._numerics.sparse import Sparse, sparse
 from optax_adgd._staging import closures, data
 from optax_adgd._staging.rewriting import is_plain_call
@@ -59,7 +59,7 @@ def with_fast_products(function: Callable[[], Any], matrices: Sequence[Converted
 def _evaluate(jaxpr: Any, inputs: Sequence[Any], known: list[_Known]) -> list[Any]:
     """Adds to ``known`` the matrices that it derives."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+    read = lambda atom: atom.val if isinstance(atom, internals.Literal) else values[atom]
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name
         having = [k for k in known if any(k.values is operand for operand in operands)]
@@ -71,11 +71,13 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any], known: list[_Known]) -> list[An
             consts = body.consts if len(body.jaxpr.constvars) else []
             results = _evaluate(body.jaxpr, [*consts, *operands], known)
         else:
-            variables = [atom for atom in equation.invars if not isinstance(atom, Literal)]
+            variables = [
+                atom for atom in equation.invars if not isinstance(atom, internals.Literal)
+            ]
             alone = jaxpr.replace(
                 constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
             )
-            results = jax.core.eval_jaxpr(alone, [], *map(read, variables))
+            results = internals.eval_jaxpr(alone, [], *map(read, variables))
             if name == "bcoo_transpose" and tuple(equation.params["permutation"]) == (1, 0):
                 known += [_Known(results[0], results[1], k.fast.T, k.sign) for k in whole]
             elif name == "neg" and jnp.issubdtype(results[0].dtype, jnp.inexact):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from optax_adgd._numerics import internals
 from optax_adgd._staging import advice, closures, data, progress
 from optax_adgd._staging.fingerprint import fingerprint
 from optax_adgd._staging.rewriting import has_rules, rewrite
@@ -36,6 +37,8 @@ class _Program:
     callbacks: list[Any] = dataclasses.field(compare=False)
     differentiable: bool = False  # whether it has the derivatives of the function that was traced
     obstacle: str = ""  # why it has no key
+    # The program whose callbacks are in its list, once for each compiled program that is using it.
+    borrowers: list[Any] = dataclasses.field(default_factory=list, compare=False, repr=False)
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +75,7 @@ def _reusable(traced: Any, results: Any) -> Staged:
     variable: Any
     places = []
     for variable, value in zip(jaxpr.invars, constants, strict=False):
-        if not isinstance(variable.aval, jax.core.ShapedArray):
+        if not isinstance(variable.aval, internals.ShapedArray):
             raise TypeError(f"{variable.aval} is not an array.")
         is_number = variable.aval.shape == () and not isinstance(value, jax.Array)
         kind = variable.aval.dtype.name if is_number else ""
@@ -85,18 +88,18 @@ def _reusable(traced: Any, results: Any) -> Staged:
     return Staged(arrays, floats, tuple(places), program)
 
 
-def has_callbacks(function: Any) -> bool:
-    return isinstance(function, Staged) and bool(function.program.callbacks)
+def has_callbacks(tree: Any) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
+    return any(isinstance(node, Staged) and node.program.callbacks for node in nodes)
 
 
 class _Entry(NamedTuple):
     compiled: Callable[..., Any]
     programs: list[_Program]
-    in_use: threading.Lock
 
 
 _entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-_entries_lock = threading.Lock()
+_entries_lock = threading.RLock()
 _unkept: set[Hashable] = set()
 
 
@@ -142,7 +145,7 @@ def _prepared(
     programs = [node.program for node in nodes if isinstance(node, Staged)]
     filled = lambda xs, *more: function(*skeleton.fill(xs), *more)
     compiled = jax.jit(filled, donate_argnums=1 if donates else ())
-    entry = fresh = _Entry(compiled, programs, threading.Lock())
+    entry = fresh = _Entry(compiled, programs)
     calls_back = any(program.callbacks for program in programs)
     # A callback of a traced program runs at some later time, when its list may hold another.
     deferred = calls_back and (closures.is_tracing() or closures.has_tracers(arrays))
@@ -150,15 +153,19 @@ def _prepared(
     is_kept = not (deferred or unknown or any(s and callable(s[1]) for s in skeleton.static))
     if obstacle := next(filter(None, (program.obstacle for program in programs)), None):
         _note_compiling_again(function, obstacle)
-    if is_kept:
-        entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
-    if announce and entry is fresh and not closures.is_tracing():
-        progress.say_compiling()
-    if is_kept and calls_back:
-        with _lent(entry, fresh) as lent:
-            yield lambda *more: jax.block_until_ready(lent(arrays, *more))
-    else:
-        yield functools.partial(entry.compiled, arrays)
+    with contextlib.ExitStack() as stack:
+        with _entries_lock:  # or another thread could take a new program from its own maker
+            if is_kept:
+                entry = _find((function, skeleton, tuple(map(jax.typeof, arrays))), fresh)
+            if is_kept and calls_back:
+                entry = stack.enter_context(_lent(entry, fresh))
+        if announce and entry is fresh and not closures.is_tracing():
+            progress.say_compiling()
+        program = functools.partial(entry.compiled, arrays)
+        if is_kept and calls_back:
+            yield lambda *more: jax.block_until_ready(program(*more))
+        else:
+            yield program
 
 
 def _note_compiling_again(function: Callable[..., Any], obstacle: str) -> None:
@@ -188,18 +195,24 @@ def _find(key: Hashable, fresh: _Entry) -> _Entry:
 
 
 @contextlib.contextmanager
-def _lent(entry: _Entry, fresh: _Entry) -> Iterator[Callable[..., Any]]:
-    """The kept program, with this call's callbacks until it has finished."""
-    callbacks = [list(program.callbacks) for program in fresh.programs]
-    if not entry.in_use.acquire(blocking=entry is fresh):
-        yield fresh.compiled
+def _lent(entry: _Entry, fresh: _Entry) -> Iterator[_Entry]:
+    """The kept entry with this call's callbacks, or the fresh one if another call has that.
+
+    The compiled programs of one solve share their lists, so it is the lists that are lent.
+    """
+    pairs = list(zip(entry.programs, fresh.programs, strict=True))
+    if any(other is not own for kept, own in pairs for other in kept.borrowers):
+        yield fresh
         return
+    for kept, own in pairs:
+        kept.callbacks[:] = own.callbacks
+        kept.borrowers.append(own)
     try:
-        for program, own in zip(entry.programs, callbacks, strict=True):
-            program.callbacks[:] = own
-        yield entry.compiled
+        yield entry
         jax.effects_barrier()
     finally:
-        for program in entry.programs:
-            program.callbacks.clear()
-        entry.in_use.release()
+        with _entries_lock:
+            for kept, _ in pairs:
+                kept.borrowers.pop()
+                if not kept.borrowers:
+                    kept.callbacks.clear()

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+
+from optax_adgd._numerics import internals
 
 # Primitives go by their names here. One that JAX renames is copied as it is, like any unknown one.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
@@ -37,7 +37,9 @@ class Line:
 
 def is_jaxpr(value: Any) -> bool:
     """With or without its constants. Those are two classes in some versions of JAX."""
-    return isinstance(getattr(value, "jaxpr", value) if hasattr(value, "consts") else value, Jaxpr)
+    return isinstance(
+        getattr(value, "jaxpr", value) if hasattr(value, "consts") else value, internals.Jaxpr
+    )
 
 
 def is_plain_call(equation: Any) -> bool:
@@ -48,19 +50,19 @@ def is_plain_call(equation: Any) -> bool:
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
 
 
-def has_rules(jaxpr: Jaxpr) -> bool:
+def has_rules(jaxpr: Any) -> bool:
     return any(
         equation.primitive.name.startswith("custom_")
-        or any(map(has_rules, jaxprs_in_params(equation.params)))
+        or any(map(has_rules, internals.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
 
-def rewrite(traced: Any) -> tuple[Jaxpr, list[Any], list[Callable[..., Any]]]:
+def rewrite(traced: Any) -> tuple[Any, list[Any], list[Callable[..., Any]]]:
     """The copy, the values of the inputs that it has gained in front, and its callbacks."""
     callbacks: list[Callable[..., Any]] = []
     writer = _Writer(callbacks, lifted={})
-    inputs = [Var(variable.aval) for variable in traced.jaxpr.invars]
+    inputs = [internals.Var(variable.aval) for variable in traced.jaxpr.invars]
     outputs = writer.inline(traced, inputs)
     copy = traced.jaxpr.replace(
         constvars=[], invars=[*writer.lifted, *inputs], outvars=outputs, eqns=writer.equations
@@ -82,17 +84,17 @@ class _Writer:
         ]
         return self._copy(jaxpr, [*constants, *arguments])
 
-    def _copy(self, jaxpr: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
+    def _copy(self, jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
         names = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         for equation in jaxpr.eqns:
             inputs = [self._read(atom, names) for atom in equation.invars]
             name = equation.primitive.name
-            if name == "pow" and isinstance(equation.invars[1], Literal):
+            if name == "pow" and isinstance(equation.invars[1], internals.Literal):
                 inputs[1] = equation.invars[1]  # the compiler has shortcuts for known exponents
             if body := self._body_to_inline(equation):
                 outputs = self.inline(body, inputs)
             else:
-                outputs = [Var(variable.aval) for variable in equation.outvars]
+                outputs = [internals.Var(variable.aval) for variable in equation.outvars]
                 params = {
                     key: self._param(name, key, value) for key, value in equation.params.items()
                 }
@@ -101,14 +103,14 @@ class _Writer:
         return [self._read(atom, names) for atom in jaxpr.outvars]
 
     def _read(self, atom: Any, names: dict[Any, Any]) -> Any:
-        if not isinstance(atom, Literal):
+        if not isinstance(atom, internals.Literal):
             return names[atom]
         if self.lifted is not None and _is_data(atom):
             return self._lift(atom.aval, atom.val)
-        return Literal(_own(atom.val), atom.aval)
+        return internals.Literal(_own(atom.val), atom.aval)
 
-    def _lift(self, aval: Any, value: Any) -> Var:
-        variable = Var(aval)
+    def _lift(self, aval: Any, value: Any) -> Any:
+        variable = internals.Var(aval)
         self.lifted[variable] = value
         return variable
 
@@ -127,7 +129,7 @@ class _Writer:
             return Line(len(self.callbacks) - 1, self.callbacks)
         if (primitive, key) in _SPENT:
             return None
-        if isinstance(value, tuple) and any(jaxprs_in_params({key: value})):
+        if isinstance(value, tuple) and any(internals.jaxprs_in_params({key: value})):
             parts = [self._param(primitive, key, part) for part in value]
             return getattr(value, "_make", tuple)(parts)
         return self._nested(value) if is_jaxpr(value) else value
@@ -137,7 +139,7 @@ class _Writer:
         outputs = writer._copy(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
         copy = jaxpr.replace(outvars=outputs, eqns=writer.equations)
         return (
-            core.ClosedJaxpr(copy, list(map(_own, value.consts)))
+            internals.ClosedJaxpr(copy, list(map(_own, value.consts)))
             if hasattr(value, "consts")
             else copy
         )
@@ -159,7 +161,9 @@ def _is_data(literal: Any) -> bool:
 def _arrays_in(closed: Any) -> Iterator[bool]:
     yield bool(getattr(closed, "consts", None))
     for equation in getattr(closed, "jaxpr", closed).eqns:
-        yield any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)
+        yield any(
+            isinstance(atom, internals.Literal) and np.ndim(atom.val) for atom in equation.invars
+        )
         for value in equation.params.values():
             if is_jaxpr(value):
                 yield from _arrays_in(value)

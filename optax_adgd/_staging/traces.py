@@ -4,22 +4,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Var, jaxprs_in_params, primitives
+
+from optax_adgd._numerics import internals
+
+_CALLS = "jit_p", "remat_p", "closed_call_p"
+_COPIES = "convert_element_type_p", "copy_p", "reduce_sum_p", "squeeze_p", "reshape_p"
 
 
-def _known(*names: str) -> list[Any]:
-    return [getattr(primitives, name) for name in names if hasattr(primitives, name)]
-
-
-_CALLS = _known("jit_p", "remat_p", "closed_call_p")
-_COPIES = _known("convert_element_type_p", "copy_p", "reduce_sum_p", "squeeze_p", "reshape_p")
+def _is_one_of(equation: Any, names: tuple[str, ...]) -> bool:
+    return any(equation.primitive is getattr(internals.primitives, name, None) for name in names)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """All of them, those of inner functions too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in internals.jaxprs_in_params(equation.params):
             yield from equations(inner)
 
 
@@ -37,7 +37,9 @@ def makes_keys(jaxpr: Any) -> bool:
 def maker(jaxpr: Any, atom: Any) -> Any:
     """The equation that computes ``atom``, or ``None`` for an input or a constant."""
     makes = lambda equation: any(out is atom for out in equation.outvars)
-    return next(filter(makes, reversed(jaxpr.eqns)), None) if isinstance(atom, Var) else None
+    return (
+        next(filter(makes, reversed(jaxpr.eqns)), None) if isinstance(atom, internals.Var) else None
+    )
 
 
 def ancestry(
@@ -55,7 +57,7 @@ def ancestry(
 def source(jaxpr: Any, atom: Any) -> Any:
     """What ``atom`` is a copy of, perhaps in another dtype."""
     equation = maker(jaxpr, atom)
-    if equation and equation.primitive in _COPIES:
+    if equation and _is_one_of(equation, _COPIES):
         operand = equation.invars[0]
         return source(jaxpr, operand) if operand.aval.shape == atom.aval.shape else atom
     return atom
@@ -63,7 +65,7 @@ def source(jaxpr: Any, atom: Any) -> Any:
 
 def called(equation: Any, result: Any) -> tuple[Any, Any, Any] | None:
     """If it only calls a function: that one's jaxpr, its constants, and ``result`` in there."""
-    if equation is None or equation.primitive not in _CALLS:
+    if equation is None or not _is_one_of(equation, _CALLS):
         return None
     closed = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     body = getattr(closed, "jaxpr", closed)

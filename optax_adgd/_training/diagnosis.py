@@ -22,9 +22,18 @@ _SKIPPED = (
     "happen while the loss is finite, as with `jnp.linalg.norm` or `jnp.sqrt` at 0. "
     "`jax.debug_nans()` finds the operation."
 )
+_AFTER = (
+    "Momentum after `adapt`, such as `optax.ema`, delays the steps that it judges: remove that, or "
+    "set `max_rate`."
+)
 _RUNAWAY = (
     "The rate of `adapt` has run away: it has been growing for {} steps or more. The loss may "
-    "have no minimum, or the gradient the wrong sign."
+    f"have no minimum, or the gradient the wrong sign. {_AFTER}"
+)
+_EXPLODED = (
+    "The rate of `adapt` has run away: the gradient has grown to a hundred times its first size. "
+    "For a GAN or any other two players, use less momentum: `adapt(optax.adam(1.0, b1=0.5))`. "
+    f"{_AFTER} That cap also helps in any other case."
 )
 _COLLAPSED = (
     "The rate of `adapt` has collapsed: its steps are lost in the rounding of the parameters. "
@@ -86,10 +95,12 @@ def _faults_of_adapt(info: MethodInfo) -> Iterator[str]:
         yield _SKIPPED.format(
             "at least " * (skipped == tally.MOST.skipped) + str(skipped), steps.max()
         )
-    blind = (seen.informed == 0) & (_read(info.sensitivity) == 0)
+    blind = (seen.informed == 0) & (_read(info.sensitivity) <= 0)
     if np.any(seen.ascents >= _UPHILL_STEPS):
         yield direction.UPHILL
-    elif np.any(seen.growths >= _RUNAWAY_STEPS):
+    elif np.any(seen.runaway == tally.MOST.runaway):
+        yield _EXPLODED
+    elif np.any(seen.runaway >= _RUNAWAY_STEPS):
         yield _RUNAWAY.format(_RUNAWAY_STEPS)
     elif np.any(seen.collapsed):
         yield _COLLAPSED

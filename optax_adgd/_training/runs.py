@@ -10,7 +10,7 @@ import numpy as np
 from optax_adgd import _plots
 from optax_adgd._methods.base import check_count, check_number
 from optax_adgd._numerics.trees import Tree
-from optax_adgd._staging import advice, closures
+from optax_adgd._staging import advice, closures, data
 
 
 class Band(NamedTuple):
@@ -91,10 +91,7 @@ class Sweep(_Runs):
         Its columns are the seed, the grid's keywords, the step, what a run returns, and whether it
         diverged.
         """
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("`to_dataframe` needs pandas: `pip install pandas`.") from error
+        pd = data.pandas()
         diverged, named = (
             self.diverged,
             list(zip(self._names("result"), self._leaves(), strict=True)),

@@ -26,6 +26,11 @@ SOLVES = {
     "squares": lambda: (oa.squares(decay), jnp.array([1.0, 0.2, 0.5]), {"history": 4}),
 }
 MATRIX = [[0.0, 2.0, 0.0], [1.0, 0.0, 3.0]]
+BUDGET = {"budget": oa.Constraint(lambda w, budget: w.sum() - budget, 0.0, 0.0)}
+
+
+def spread(w, budget):
+    return w[0] ** 2 + 3 * w[1] ** 2
 
 
 def decay(p):
@@ -41,9 +46,35 @@ def _fit():
     return {"solution": sol, "uncertainty": oa.uncertainty(oa.squares(decay), sol)}
 
 
-def _long_run():
+def _intervals():
+    """Of a robust fit whose background is fixed."""
+    robust = oa.squares(decay, robust="huber", scale=0.2)
+    sol = oa.minimize(robust, jnp.array([4.0, 0.4, 0.1]), fixed=[False, False, True])
+    return {
+        "solution": sol,
+        "uncertainty": oa.uncertainty(robust, sol),
+        "profile": oa.profile(robust, sol),
+    }
+
+
+def _constrained():
+    """The second budget of the batch cannot be met."""
+    options = {"constraints": BUDGET, "prox": oa.prox.box(0.0, 1.0)}
+    budgets = (jnp.array([1.0, 3.0]),)
+    return {
+        "unfinished": oa.minimize(spread, jnp.ones(2), (1.0,), max_steps=4, **options),
+        "batch": oa.minimize_batch(spread, jnp.ones(2), budgets, in_axes=(None, 0), **options),
+    }
+
+
+def _named_sweep():
+    run = lambda key, shift, scale: {"loss": shift + scale * jax.random.uniform(key)}
+    return oa.sweep(run, 3, {"shift": {"high": 5, "low": 1}, "scale": [1.0, 2.0]})
+
+
+def _long_run(**options):
     """Far enough for ``adapt`` to have settled, and to have counts in its state."""
-    optimizer = oa.adapt()
+    optimizer = oa.adapt(**options)
     step, run = jax.jit(noisy_step(optimizer)), (jnp.zeros(20), optimizer.init(jnp.zeros(20)))
     for count in range(300):
         run = step(run, count)
@@ -83,7 +114,9 @@ if __name__ == "__main__":
     stored["sweep"] = oa.sweep(jax.random.uniform, 3)
     stored["fit"], stored["sparse"] = _fit(), oa.sparse(jnp.array(MATRIX))
     stored["failure"] = oa.minimize(lambda p: jax.nn.softplus(-p["weight"]), {"weight": 1.0})
-    stored["adapt_long_run"] = _long_run()
+    stored["adapt_long_run"], stored["adapt_logging"] = _long_run(), _long_run(log_rate=True)
+    stored["intervals"], stored["constrained"] = _intervals(), _constrained()
+    stored["named_sweep"] = _named_sweep()
     for name, content in stored.items():
         with (Path(sys.argv[1]) / f"{name}.pickle").open("xb") as file:
             pickle.dump(content, file)

@@ -80,6 +80,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "columns"), [*((name, 6) for name in SOLVES), ("default", 600)])
 def test_every_product_of_a_solve_has_full_precision(name, columns):
     of_loss, others = precisions(SOLVES[name], columns)

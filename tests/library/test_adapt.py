@@ -19,10 +19,11 @@ from tests.library.test_adsgd import BATCHES, FEATURES, TARGETS, X0, batch_gradi
 
 
 def by_hand(steps, momentum, multiplier, scheduled, grad_fn):
-    """The rule as docs/networks.md states it, for SGD with α = 0.4, K = 30 and a decay of 0.1."""
+    """The rule of docs/minibatches.md, for SGD with α = 0.4, K = 30 and a decay of 0.1."""
     gradient = lambda w, rows: FEATURES[rows].T @ (FEATURES[rows] @ w - TARGETS[rows]) / len(rows)
     depth = np.log(0.4 if scheduled else 0.4 * 0.4) / np.log(1 / 1.1)
     ws, velocity, seen, overshoots, has_slopes = [X0], np.zeros(8), [], 0, False
+    steep = False
     for k, rows in enumerate(BATCHES[:steps, 0]):
         w, g, coasting = ws[-1], gradient(ws[-1], rows), momentum * velocity
         velocity = coasting + g
@@ -32,13 +33,15 @@ def by_hand(steps, momentum, multiplier, scheduled, grad_fn):
             lam = by_slope = 1e-3 * norm(w) / length
             allowed = length
         else:
-            looks = (overshoots < 8 or due) and (k >= 10 or not grad_fn)
+            looks = (overshoots < 8 or due or steep) and (k >= 10 or not grad_fn)
             vote = -np.sign(g @ coasting) * looks
             has_slopes |= vote != 0
             before, growth = overshoots, 1
+            left = np.clip(g @ coasting / (g @ velocity), 0, 1) if g @ velocity > 0 else 0
+            steep = looks and left > 0.5 and not grad_fn
             overshoots = min(overshoots + vote, int(depth) + 8)
             if overshoots < 0:
-                overshoots, left = 0, np.clip(g @ coasting / (g @ velocity), 0, 1)
+                overshoots = 0
                 growth = np.clip(0.1 * norm(w) / (lam * length), 1, 1.1 ** (1 + 2 * left))
             by_slope = lam * growth * 1.1 ** (min(before, depth) - min(overshoots, depth))
             by_slope *= min(1, allowed / length) * np.sqrt((29 + k) / (30 + k))
@@ -207,6 +210,7 @@ def in_equinox():
     return lambda params, x: jax.vmap(eqx.combine(params, rest))(x), params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [in_linen, in_nnx, in_equinox])
 def test_the_default_trains_a_network_of_any_library_past_bad_batches(build):
     assert accuracy(*build(), poisoned=[0, 5, 20, 33]) > 88

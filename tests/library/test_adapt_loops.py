@@ -54,10 +54,12 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPED)
 def test_it_finds_a_noisy_mean_from_zero(name):
-    x, state = follow(WRAPPED[name](), noisy, jnp.zeros(4))
-    assert_close(x, TARGET, 0.15)  # half of one batch's noise
+    run = lambda key: follow(WRAPPED[name](), noisy, jnp.zeros(4), key=key)
+    x, state = jax.vmap(run)(jax.random.split(jax.random.key(0), 50))
+    assert np.sqrt(np.mean((x - TARGET[None]) ** 2)) < 0.12  # one batch's noise is 0.3
     assert oa.diagnose(state) is None
 
 
@@ -96,6 +98,7 @@ def test_a_start_at_zero_that_is_near_the_answer(base, first):
     assert_close(x / 1e-5, TARGET, 0.3)
 
 
+@pytest.mark.slow
 def test_numpyros_own_loop_finds_a_conjugate_posterior():
     data = np.random.default_rng(0).normal([3.0, -40.0], 2.0, (400, 2)).astype(np.float32)
 
@@ -162,6 +165,7 @@ RECIPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grad_fn", [False, True])
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_linens_own_loop_comes_near_tuned_adam(recipe, grad_fn, tuned_adam):
@@ -169,6 +173,7 @@ def test_linens_own_loop_comes_near_tuned_adam(recipe, grad_fn, tuned_adam):
     assert found > tuned_adam - 2.5 and oa.diagnose(state) is None
 
 
+@pytest.mark.slow
 def test_nnxs_own_loop_comes_near_tuned_adam(tuned_adam):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 64, rngs=rngs), nnx.relu, nnx.Linear(64, 10, rngs=rngs))
@@ -244,6 +249,56 @@ def test_diagnose_counts_skipped_batches(grad_fn):
 def test_diagnose_reports_a_rate_that_has_run_away(grad_fn):
     sloping = lambda x, key: 1 + 0.1 * jax.random.normal(key, x.shape)
     assert "run away" in oa.diagnose(follow(oa.adapt(), sloping, jnp.ones(50), 300, grad_fn)[1])
+
+
+def layered(depth, size):
+    """The gradient and the start of a linear network that learns a matrix of rank 1."""
+    wanted = jnp.outer(jnp.linspace(-1, 1, 8), jnp.ones(8))
+
+    def loss(matrices, key):
+        x = jax.random.normal(key, (16, 8))
+        return jnp.mean((jnp.linalg.multi_dot([x, *matrices]) - x @ wanted) ** 2)
+
+    return jax.grad(loss), list(size * jax.random.normal(jax.random.key(1), (depth, 8, 8)))
+
+
+def test_diagnose_reports_momentum_after_adapt_and_the_cap_that_it_names_helps():
+    delayed = lambda **options: optax.chain(oa.adapt(**options), optax.ema(0.99))
+    assert "optax.ema" in oa.diagnose(follow(delayed(), *layered(3, 0.3), 1500)[1])
+    found, state = follow(delayed(max_rate=1e-3), *layered(3, 0.3), 1500)
+    assert oa.diagnose(state) is None and abs(jnp.linalg.multi_dot(found)).max() < 2
+
+
+@pytest.mark.parametrize(("depth", "size"), [(2, 1e-8), (3, 1e-3)])
+def test_diagnose_is_silent_when_the_gradient_grows_from_a_tiny_start(depth, size):
+    found, state = follow(oa.adapt(), *layered(depth, size), 1500)
+    assert_close(jnp.linalg.multi_dot(found)[-1], np.ones(8), 0.1)
+    assert oa.diagnose(state) is None
+
+
+@pytest.mark.parametrize("factor", [30, 1e4])
+def test_one_outlying_batch_neither_raises_the_rate_nor_is_reported(factor):
+    optimizer = oa.adapt(log_rate=True)
+
+    def step(carry, count):
+        x, state = carry
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), count), x.shape)
+        updates, state = optimizer.update(
+            x - 1 + jnp.where(count == 2000, factor, 1) * noise, state, x
+        )
+        return (x + updates, state), state.learning_rate
+
+    start = jnp.zeros(20), optimizer.init(jnp.zeros(20))
+    (_, state), rates = jax.lax.scan(step, start, jnp.arange(2500))
+    assert rates[2000:].max() < 2 * rates[1500:2000].max() and oa.diagnose(state) is None
+
+
+@pytest.mark.parametrize(("second", "share"), [(jnp.zeros, 1e-3 + 0.02 / 2), (jnp.ones, 1e-3)])
+def test_the_first_step_is_longer_from_a_matrix_of_zeros(second, share):
+    params = {"first": jnp.ones((8, 2)), "second": second((2, 8))}
+    optimizer = oa.adapt()
+    step = optimizer.update(jax.tree.map(jnp.ones_like, params), optimizer.init(params), params)[0]
+    assert optax.tree.norm(step) / optax.tree.norm(params) == pytest.approx(share, 1e-4)
 
 
 def test_diagnose_reports_a_rate_that_has_collapsed():

@@ -34,6 +34,7 @@ def like_adam(updates):
     return np.sqrt(np.mean(entries.astype(float) ** 2, 1)) / 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_grad_fn", [False, True])
 @pytest.mark.parametrize("base", [None, optax.sgd(1e-7, 0.9)])
 def test_the_logged_rate_is_that_of_the_steps_and_changes_none(base, with_grad_fn):

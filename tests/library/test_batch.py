@@ -15,6 +15,7 @@ def with_aux(w, *args):
     return logistic(w, *args), w.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lanes", "method"),
     [(1, None), (5, None), (16, None), (100, None), (16, oa.adgd_accel()), (4, optax.lbfgs())],
@@ -39,6 +40,7 @@ def test_same_answers_as_vmap(lanes, method, x64):
         jax.tree.map(close, getattr(batch, field), getattr(expected, field))
 
 
+@pytest.mark.slow
 def test_jitted_with_batched_data_on_another_axis_and_a_restart():
     fun = lambda p, data: jnp.sum(jnp.cosh(p["x"] - data["target"]))
     targets = jnp.arange(12.0).reshape(3, 4)
@@ -52,6 +54,7 @@ def test_jitted_with_batched_data_on_another_axis_and_a_restart():
     assert_close(solve(targets).params["x"], targets.T, 1e-3)
 
 
+@pytest.mark.slow
 def test_finished_problems_stop_costing_evaluations():
     calls = []
 
@@ -83,6 +86,7 @@ def test_only_a_costly_step_is_compiled_again_for_stragglers():
     assert 1.5 * loops(20) < loops(20_000)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_lanes_and_shared_data_is_not_copied():
     features, labels = classification_data(rows=2000, columns=20)
 

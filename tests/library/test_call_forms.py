@@ -19,6 +19,8 @@ import optax_adgd as oa
 from tests.library.catalogue import FACTORIES, build
 from tests.library.helpers import assert_close, make_step
 
+pytestmark = pytest.mark.numerical
+
 # One between each two of the code's thresholds, which are 32, 128 and 4,096 entries.
 SIZES = [5, 33, 129, 4097]
 TREES = ["array", "unused leaf"]
@@ -63,6 +65,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pairwise(name=FACTORIES, form=list(FORMS)[1:], size=SIZES, tree=TREES, dtype=DTYPES, scale=SCALES)
 def test_the_first_updates_are_the_same_in_any_form(name, form, size, tree, dtype, scale):
     """``init`` shares each form's ``jit``. In the reference, the state too is an argument."""
@@ -71,6 +74,7 @@ def test_the_first_updates_are_the_same_in_any_form(name, form, size, tree, dtyp
         compare_updates(name, form, *problem(size, tree, scale, 1e-12 * (name == "adapt"))[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACTORIES)
 def test_so_they_are_one_operation_at_a_time(name):
     compare_updates(name, "eager", *problem(33, "array", 1.0, 0.0)[:3])
@@ -104,6 +108,7 @@ def solve(kind, loss, scale, x0, target):
     return sol.params, sol.status
 
 
+@pytest.mark.slow
 @pairwise(
     kind=["free", "box", "l1", "adgd", "batch"],
     form=FORMS,
@@ -135,11 +140,13 @@ def jitted_lasso(features, targets, strength):
     return np.asarray(sol.params, float), expected.fit(features, targets).coef_
 
 
+@pytest.mark.slow
 def test_a_jitted_lasso_from_constant_zeros():
     rng = np.random.default_rng(0)
     assert_close(*jitted_lasso(rng.normal(size=(200, 70)), rng.normal(size=200), 0.01), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_jitted_lasso_on_a9a_matches_scikit_learn(data_dir):
     sparse, labels = load_svmlight_file(data_dir / "a9a.bz2")
     features = sparse.toarray()
@@ -159,6 +166,7 @@ def test_adgd_moves_beside_an_unused_layer():
     assert_close(run[0]["w"], 1, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "dtype", "size"),
     [("eager", "float32", 17), ("all constant", "float32", 2), ("vmap", "float64", 2)],

@@ -62,6 +62,7 @@ def either_precision(request):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MINIMA)
 def test_a_minimum_is_found_and_confirmed(name, either_precision):
     sol = solve(name)
@@ -80,6 +81,7 @@ def test_rounding_seldom_hides_that_the_parameters_ran_off():
     assert oa.minimize_batch(NO_MINIMA["runs off"][0], starts).success.mean() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [oa.adgd(), optax.lbfgs(), oa.adprox(oa.prox.l1(1e-3))])
 def test_a_method_that_cannot_leave_a_saddle_says_so(method):
     sol = oa.minimize(saddle, jnp.array([1.0, 0.0]), method=method)
@@ -91,6 +93,7 @@ def test_explicit_tolerances_are_on_the_residual_alone():
     assert sol.success and sol.params[1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prox", [None, oa.prox.l1(1e-6)])
 def test_a_gradient_method_does_not_claim_what_its_units_hide(prox):
     (features, targets), units = regression_data(columns=3), np.array([1e-4, 1, 1e4])
@@ -139,6 +142,7 @@ def test_at_large_sizes_the_check_is_short_and_keeps_no_matrix():
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 100 * size * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [8, 200])
 def test_a_restart_at_the_optimum_is_little_more_than_the_check(size):
     data = regression_data(rows=600, columns=size)

@@ -18,10 +18,15 @@ from flax import serialization
 import optax_adgd as oa
 from tests.library.catalogue import FACTORIES, build, descending, loss, start
 from tests.library.helpers import assert_close, assert_identical, make_step, rosenbrock
-from tests.library.released import MATRIX, SOLVES, decay, noisy_step
+from tests.library.released import BUDGET, MATRIX, SOLVES, decay, noisy_step, spread
+
+pytestmark = pytest.mark.second
 
 SAVED = Path(__file__).parent / "saved_states"
-NEWEST = SAVED / "0.3"
+NEWEST = SAVED / "0.4"
+RELEASES = sorted(path.name for path in SAVED.iterdir())
+each_release = pytest.mark.parametrize("release", RELEASES)
+since_0_3 = pytest.mark.parametrize("release", RELEASES[2:])
 
 
 def saved(kind):
@@ -48,6 +53,7 @@ def fresh(name):
     return {"params": start(), "state": build(name).init(start())}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACTORIES)
 def test_resumes_bit_for_bit(name, tmp_path):
     advance = stepper(name)
@@ -120,6 +126,7 @@ def test_a_long_run_of_the_released_adapt_keeps_its_rate(grad_fn):
     assert jnp.abs(params - 1).mean() < 1.1 * jnp.abs(run["params"] - 1).mean()
 
 
+@pytest.mark.slow
 @saved("solution_*.pickle")
 def test_a_released_pickle_of_a_solution_restarts(name, path):
     stored, (fun, x0, options) = unpickled(path), SOLVES[name]()
@@ -130,7 +137,7 @@ def test_a_released_pickle_of_a_solution_restarts(name, path):
     assert_close(resumed.params, oa.minimize(fun, x0, **options).params, 1e-3)
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+@each_release
 def test_released_pickles_of_a_batch_and_a_sweep_open(release):
     batch = unpickled(SAVED / release / "batch.pickle")
     assert_close(oa.minimize_batch(rosenbrock, batch).params, 1, 1e-3)
@@ -138,7 +145,7 @@ def test_released_pickles_of_a_batch_and_a_sweep_open(release):
     assert stored.band().mean == pytest.approx(float(stored.runs.mean()))
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+@each_release
 def test_a_released_pickle_of_a_batch_has_a_best_member(release):
     batch = unpickled(SAVED / release / "batch.pickle")
     assert batch.best().value == batch.value.min() and batch[0].status.shape == ()
@@ -148,8 +155,9 @@ def test_the_newest_saved_states_are_this_versions():
     assert max(SAVED.iterdir()) == NEWEST == SAVED / oa.__version__.rpartition(".")[0]
 
 
-def test_a_released_pickle_of_a_fit_keeps_its_errors_and_its_active_bound():
-    stored = unpickled(SAVED / "0.3" / "fit.pickle")
+@since_0_3
+def test_a_released_pickle_of_a_fit_keeps_its_errors_and_its_active_bound(release):
+    stored = unpickled(SAVED / release / "fit.pickle")
     again = oa.uncertainty(oa.squares(decay), stored["solution"])
     assert again.on_bound.tolist() == stored["uncertainty"].on_bound.tolist() == [0, 0, 1]
     assert_close(again.errors[:2], stored["uncertainty"].errors[:2], 1e-4)
@@ -159,25 +167,63 @@ def test_a_released_pickle_of_a_fit_keeps_its_errors_and_its_active_bound():
     assert list(stored["uncertainty"].to_dataframe().index) == again.names
 
 
-def test_a_released_pickle_of_a_failure_still_names_the_parameter():
-    assert (
-        "plateau lies along: params['weight']"
-        in unpickled(SAVED / "0.3" / "failure.pickle").message
-    )
+@since_0_3
+def test_a_released_pickle_of_a_failure_still_names_the_parameter(release):
+    message = unpickled(SAVED / release / "failure.pickle").message
+    assert "plateau lies along: params['weight']" in message
 
 
-def test_a_released_pickle_of_a_sparse_matrix_multiplies_from_both_sides():
-    matrix = unpickled(SAVED / "0.3" / "sparse.pickle")
+@since_0_3
+def test_a_released_pickle_of_a_sparse_matrix_multiplies_from_both_sides(release):
+    matrix = unpickled(SAVED / release / "sparse.pickle")
     assert (matrix @ jnp.eye(3)).tolist() == (jnp.eye(2) @ matrix).tolist() == MATRIX
 
 
-def test_a_released_pickle_of_a_settled_adapt_keeps_its_counts():
-    stored, step = (
-        unpickled(SAVED / "0.3" / "adapt_long_run.pickle"),
-        jax.jit(noisy_step(oa.adapt())),
-    )
+@since_0_3
+def test_a_released_pickle_of_a_settled_adapt_keeps_its_counts(release):
+    stored = unpickled(SAVED / release / "adapt_long_run.pickle")
+    step = jax.jit(noisy_step(oa.adapt()))
     assert_close(step(step(stored["run"], 300), 301)[0], stored["later_params"], 1e-4)
     assert "skipped" in oa.diagnose(stored["run"][1])
+
+
+def test_a_released_pickle_of_adapt_keeps_its_logged_rate():
+    stored = unpickled(SAVED / "0.4" / "adapt_logging.pickle")
+    step = jax.jit(noisy_step(oa.adapt(log_rate=True)))
+    later, state = step(step(stored["run"], 300), 301)
+    assert_close(later, stored["later_params"], 1e-4)
+    rates = [optax.tree.get(each, "learning_rate") for each in (stored["run"][1], state)]
+    assert 0.5 < rates[0] / rates[1] < 2
+
+
+def test_a_released_pickle_of_a_robust_fit_keeps_its_intervals_and_what_is_fixed():
+    stored = unpickled(SAVED / "0.4" / "intervals.pickle")
+    loss, intervals = oa.squares(decay, robust="huber", scale=0.2), stored["profile"]
+    again = oa.profile(loss, stored["solution"])
+    assert_close((again.lower, again.upper), (intervals.lower, intervals.upper), 1e-3)
+    assert "fixed" in repr(intervals) and "robust" in repr(stored["uncertainty"])
+    assert_close(
+        stored["uncertainty"].propagate(lambda p: p)[1], stored["uncertainty"].errors, 1e-5
+    )
+    assert len(intervals.to_dataframe()) == 3
+
+
+def test_released_pickles_of_constrained_solves_go_on_and_name_what_is_not_met():
+    stored = unpickled(SAVED / "0.4" / "constrained.pickle")
+    batch, options = stored["batch"], {"constraints": BUDGET, "prox": oa.prox.box(0.0, 1.0)}
+    assert "Not met: constraints['budget']" in batch[1].message
+    assert stored["unfinished"].status == oa.Status.MAX_STEPS
+    for earlier in (stored["unfinished"], batch[0]):
+        sol = oa.minimize(spread, earlier, (1.0,), **options)
+        assert_close((sol.params, sol.multipliers["budget"]), (np.array([0.75, 0.25]), -1.5), 1e-3)
+    errors = oa.uncertainty(spread, batch[0], (1.0,), constraints=BUDGET).errors
+    assert_close(errors, 8**-0.5, 1e-3)
+
+
+def test_a_released_pickle_of_a_sweep_keeps_its_named_choices():
+    stored = unpickled(SAVED / "0.4" / "named_sweep.pickle")
+    assert stored.best("loss") == {"shift": "low", "scale": 1.0}
+    assert len(stored.to_dataframe()) == 12
 
 
 if __name__ == "__main__":

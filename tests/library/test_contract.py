@@ -16,6 +16,8 @@ import optax_adgd as oa
 from tests.library.catalogue import CURVATURE, FACTORIES, build, descending, loss, solution, start
 from tests.library.helpers import assert_close, assert_identical, make_step, train
 
+pytestmark = pytest.mark.second
+
 STEPS = 1500
 
 
@@ -116,6 +118,7 @@ def test_masked_leaves_the_rest_alone(name):
     assert_close(train(optimizer, loss, start(), STEPS)[0], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_inject_hyperparams_traces_every_number(name):
     injected = optax.inject_hyperparams(FACTORIES[name])(init_stepsize=0.1)
     params, state = train(descending(name, injected), loss, start(), 6)
@@ -172,6 +175,7 @@ TREES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tree", TREES)
 def test_dtypes_and_odd_leaves_under_strict_promotion(name, tree, x64):
     dtypes, tolerance = TREES[tree]
@@ -203,6 +207,7 @@ def test_dtypes_and_odd_leaves_under_strict_promotion(name, tree, x64):
     assert_close(params, target, tolerance)
 
 
+@pytest.mark.slow
 def test_reductions_do_not_run_in_float16(name):
     if name == "adqn_dense":
         pytest.skip("too many parameters for a dense model")
@@ -212,6 +217,7 @@ def test_reductions_do_not_run_in_float16(name):
     assert_close(params, 2, 2e-2)
 
 
+@pytest.mark.slow
 def test_a_tree_with_no_leaves(name):
     optimizer = build(name)
     assert optimizer.update({}, optimizer.init({}), {}, value=0.0, grad_fn=lambda p: p)[0] == {}
@@ -238,6 +244,7 @@ def test_a_python_scalar_leaves_no_weak_type_in_the_state(name):
     assert not any(leaf.weak_type for leaf in jax.tree.leaves(build(name).init(1.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [1.0, 0.0, 30.0], ids=["optimum", "curved", "linear"])
 def test_no_operation_makes_a_nan(name, x0):
     optimizer, params = build(name), jnp.full(2, x0)
@@ -253,6 +260,7 @@ def test_no_operation_makes_a_nan(name, x0):
     assert_close(params, 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_apply_if_finite_skips_a_bad_gradient(name):
     optimizer = optax.apply_if_finite(build(name), 3)
     params, state = train(optimizer, loss, start(), 3)
@@ -287,6 +295,7 @@ def test_linen_train_state(name):
     assert_close(state.params["params"]["kernel"], KERNEL, 1e-3)
 
 
+@pytest.mark.slow
 def test_nnx_optimizer(name):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, build(name), wrt=nnx.Param)
@@ -304,6 +313,7 @@ def test_nnx_optimizer(name):
     assert oa.diagnose(optimizer.opt_state) is None
 
 
+@pytest.mark.slow
 def test_equinox_model(name):
     model = eqx.nn.MLP(3, 1, 1, depth=0, key=jax.random.key(0))
     params, rest = eqx.partition(model, eqx.is_array)

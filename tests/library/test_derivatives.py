@@ -37,6 +37,7 @@ def central_difference(function, x, step=1e-4):
     return (function(x + step) - function(x - step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_ridge_with_respect_to_args(mode, x64):
     solve = lambda *args: oa.minimize(ridge, X0, args).params
@@ -45,6 +46,7 @@ def test_ridge_with_respect_to_args(mode, x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e12, 1e-12])
 def test_closed_over_values_under_vmap_in_float32(scale):
     def total(l2, index):  # the closed-over integer is traced too
@@ -57,6 +59,7 @@ def test_closed_over_values_under_vmap_in_float32(scale):
     assert_close(jax.vmap(jax.grad(jax.jit(total)))(l2, jnp.arange(2)), expected, 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_value_aux_and_second_derivatives(x64):
     def outputs(l2):
         sol = oa.minimize(lambda w: (ridge(w, TARGETS.copy(), l2), l2 * w[1]), X0, has_aux=True)
@@ -82,6 +85,7 @@ def test_complex_parameters():
     assert jax.grad(solve)(1.0) == pytest.approx(2, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("copies", [1, 2], ids=["full rank", "rank deficient"])
 def test_lasso_with_respect_to_its_strength(copies, double):
@@ -103,6 +107,7 @@ def test_lasso_with_respect_to_its_strength(copies, double):
             assert_close(jax.jit(mode(fit))(0.2), expected, 1e-6 if double else 2e-3)
 
 
+@pytest.mark.slow
 def test_an_undefined_derivative_is_nan():
     # With two equal columns, nothing determines how their weight is shared.
     data = np.tile(FEATURES, 2), TARGETS
@@ -121,6 +126,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_each_operator_against_finite_differences(operator, x64):
     @jax.jit
@@ -132,6 +138,7 @@ def test_each_operator_against_finite_differences(operator, x64):
     assert jax.grad(outer)(0.2) == pytest.approx(float(central_difference(outer, 0.2)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prox", [None, oa.prox.l1(0.01)])
 def test_a_failed_solve_has_a_nan_derivative_and_spares_other_lanes(prox):
     def solve(shift, max_steps):
@@ -145,6 +152,7 @@ def test_a_failed_solve_has_a_nan_derivative_and_spares_other_lanes(prox):
         assert np.isnan(slopes[0]) and slopes[1] == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_through_minimize_batch():
     def total(strengths):
         fun = lambda x: (x - 3) ** 2 / 2
@@ -155,6 +163,7 @@ def test_through_minimize_batch():
     assert_close(jax.grad(total)(jnp.array([1.0, 2.0, 5.0])), np.array([-1, -1, 0]), 1e-4)
 
 
+@pytest.mark.slow
 def test_memory_is_a_few_vectors_whatever_the_step_count():
     def temporaries(max_steps):
         def outer(c):
@@ -184,6 +193,7 @@ def test_a_solve_that_is_not_differentiated_needs_no_second_derivative():
     assert oa.minimize(opaque, 0.0).params == pytest.approx(2, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diagonal", [(3, 2, 0, 0), (3, 3, 0.2, 0.2), (0, 0, 0, 0)])
 def test_the_nuclear_norm_with_repeated_and_zero_singular_values(diagonal):
     def trace(strength):
@@ -268,6 +278,7 @@ def fitted(decay, scale, **options):
     return sol.params @ jnp.array([1.0, 2.0]) + sol.value + sol.aux
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "decay", [decay_by_rule, decay_in_numpy, decay_by_odeint, decay_by_diffrax]
 )
@@ -277,6 +288,7 @@ def test_through_a_loss_with_only_a_reverse_derivative(decay, x64):
     assert_close(found, (expected(2.0), central_difference(expected, 2.0)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [decay_by_rule, decay_in_numpy])
 def test_the_same_in_float32_with_a_prox_under_vmap(decay):
     def slopes(decay):
@@ -295,6 +307,7 @@ def test_the_same_through_a_batch_in_which_one_solve_fails():
     np.testing.assert_allclose(slopes, [1, np.nan, 1], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
 def test_a_diffrax_fit_in_either_mode_is_compiled_once(adjoint):
     for call, truth in enumerate((0.7, 1.6)):

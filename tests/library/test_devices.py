@@ -12,9 +12,12 @@ import pytest
 
 from tests.library.helpers import regression_data
 
+pytestmark = pytest.mark.second
+
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selection", ["test_sharded_parameters", "not test_sharded_parameters"])
 def test_on_eight_virtual_devices(selection):
     result = subprocess.run(

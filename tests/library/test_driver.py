@@ -92,6 +92,7 @@ def test_a_dense_model_takes_no_memory_no_axis_and_no_huge_problem():
         oa.adqn(dense=True).init(jnp.zeros(10_001))
 
 
+@pytest.mark.slow
 def test_the_default_methods_restart_from_one_another():
     loss = lambda p: rosenbrock(jnp.stack([p["a"], p["b"]]))
     box = oa.prox.box(-2.0, 2.0)

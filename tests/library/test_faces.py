@@ -48,6 +48,7 @@ def test_a_settled_face_takes_few_steps_and_only_its_own_products(x64):
     assert ((sol.params == 0) == (expected == 0)).all()
 
 
+@pytest.mark.slow
 def test_newtons_steps_count_against_the_limit(x64):
     data = correlated(0)
     start = by_scikit_learn(data, 0.101)
@@ -57,6 +58,7 @@ def test_newtons_steps_count_against_the_limit(x64):
         assert_close(sol.value, least_squares(sol.params, *data), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "error"), [(False, 1e-5), (True, 1e-12)])
 def test_a_lasso_whose_answer_is_not_unique_is_a_success(double, error):
     for seed in range(8):
@@ -68,6 +70,7 @@ def test_a_lasso_whose_answer_is_not_unique_is_a_success(double, error):
         assert total(np.array(sol.params, float)) < total(by_scikit_learn(data, strength)) + error
 
 
+@pytest.mark.slow
 def test_a_lasso_in_raw_units_is_solved_in_float32():
     (features, targets), units = regression_data(columns=3), np.array([1e-4, 1, 1e4])
     sol = lasso(np.ones(3) / units, (features * units, targets), 1e-6)
@@ -76,6 +79,7 @@ def test_a_lasso_in_raw_units_is_solved_in_float32():
     assert_close(sol.params * units, expected * units, 1e-3)  # 100 τ of each parameter's unit
 
 
+@pytest.mark.slow
 def test_a_gradient_that_cancels_to_zero_mostly_ends_the_solve_as_a_failure():
     family, rng = no_minimum.FAMILIES["separable classes"], np.random.default_rng(0)
     solve = jax.jit(lambda *drawn: oa.minimize(family.cancelling, *drawn, prox=oa.prox.l1(0.0)))
@@ -83,6 +87,7 @@ def test_a_gradient_that_cancels_to_zero_mostly_ends_the_solve_as_a_failure():
     assert statuses.count(oa.Status.MAX_STEPS) <= 3 and statuses.count(oa.Status.CONVERGED) <= 9
 
 
+@pytest.mark.slow
 def test_l1_logistic_regression_on_a_scipy_matrix(x64):
     rng = np.random.default_rng(0)
     features = scipy.sparse.random_array((4000, 90), density=0.2, rng=0).tocsr()
@@ -95,6 +100,7 @@ def test_l1_logistic_regression_on_a_scipy_matrix(x64):
     assert_close((sol.params, quick.params), (expected, expected), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(12, 3), (20, 40)])
 def test_a_weak_penalty_is_not_lost_from_a_tiny_or_a_huge_start(shape):
     solve = jax.jit(lambda x0, *args: oa.minimize(convex_loss, x0, args, prox=prox_of("lasso")))

@@ -36,6 +36,7 @@ def free(tree):
     return np.stack([tree["shape"]["powers"][..., 0], tree["shape"]["slope"]], -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss, options, transform",
     [
@@ -62,7 +63,7 @@ def test_fixed_entries_keep_their_start_and_the_rest_are_fitted(loss, options, t
 
 def test_fixing_or_freeing_compiles_nothing():
     for loss in LOSS, plain:
-        oa.minimize(loss, START, (Y,))
+        assert oa.minimize(loss, START, (Y,)).success
         with compilations() as events:
             for fixed in FIXED, ["offset"], {"shape": "slope"}, {"shape": True}, True, False, []:
                 sol = oa.minimize(loss, START, (Y,), fixed=fixed)
@@ -91,12 +92,14 @@ def test_each_problem_of_a_batch_keeps_its_own_start(options):
     assert not oa.uncertainty(LOSS, sols, (Y,), in_axes=axes).errors["offset"].any()
 
 
+@pytest.mark.slow
 def test_a_mask_may_be_traced():
     loss = lambda x: jnp.sum((x - 3) ** 2)
     sols = jax.vmap(lambda mask: oa.minimize(loss, jnp.ones(2), fixed=mask))(jnp.eye(2, dtype=bool))
     assert_close(sols.params, np.array([[1, 3], [3, 1]]), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": oa.adqn()}])
 @pytest.mark.parametrize("start", [1.0, 2.0])
 def test_the_derivative_in_a_fixed_start_is_right_even_at_its_optimum(start, options):

@@ -13,6 +13,8 @@ import optax_adgd as oa
 from optax_adgd._numerics.norms import Difference, norms
 from tests.library.helpers import identity_prox, make_step, train, trajectory
 
+pytestmark = pytest.mark.numerical
+
 METHODS = {
     "adgd": oa.adgd(),
     "adgd-tight": oa.adgd(rule="tight"),
@@ -83,6 +85,7 @@ def solver_loss(x, index, scale):
     return case_loss(index, x, scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
     "method", ["adgd", "adgd_accel", "adqn", "adqn-dense", "adprox-accelerated"]
@@ -95,6 +98,7 @@ def test_minimize_succeeds_only_at_the_solution(method, case):
         assert np.abs(sol.params - TARGET).max() <= 2 * CASES[case][2], (x0, scale, sol)
 
 
+@pytest.mark.slow
 def test_a_fit_whose_hessian_float32_cannot_hold():
     # Three close decays. It needs every entry of the gradient to see the same rounded residuals.
     times = np.linspace(0, 1.2, 25, dtype=np.float32)
@@ -116,6 +120,7 @@ def test_retreats_on_a_nan_gradient_without_being_given_values(method):
     np.testing.assert_allclose(path[-1], 1, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_gradient_near_the_largest_float(method):
     if method == "adgd-paper-start":
@@ -124,6 +129,7 @@ def test_a_gradient_near_the_largest_float(method):
     assert abs(path[-1, 0]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_nan_start_is_not_hidden(method):
     optimizer, x = METHODS[method], jnp.array([-1.0])
@@ -148,6 +154,7 @@ def test_stepsize_stays_finite_when_a_clip_afterwards_holds_the_step_back():
     assert abs(path[-1]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 1000, 10_000])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_norms_hold_over_the_whole_range(size, dtype, x64):

@@ -37,6 +37,7 @@ BOXES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "expected"), BOXES)
 def test_bounds_in_any_form_for_an_array_a_list_or_a_tuple(make, expected):
     for x0 in (X0, [0.0, 0.0], (0, 0)):
@@ -57,6 +58,7 @@ def test_bounds_within_a_tree():
 UPPERS, CAPPED = np.array([[1.0, 9], [2, -6]]), [[1, -5], [2, -6]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prox", "axis", "expected"),
     [
@@ -99,6 +101,7 @@ def test_an_empty_box_in_a_batch_is_named():
         oa.minimize_batch(bowl, X0, prox=box([0, 0], UPPERS), in_axes=(None, None, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("atol", [None, 1e30])
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_a_traced_empty_box_is_never_a_success(atol, accelerate):
@@ -127,6 +130,7 @@ FRAME = pd.DataFrame({"y": pd.array([1, 2, 6], "Int64"), "w": [1.0, 1, 1], "use"
 spread = lambda m, y: jnp.sum((y - m) ** 2)
 
 
+@pytest.mark.slow
 @each_solver
 def test_tables_and_sparse_matrices(solver):
     column = np.array([[1.0], [2], [6]])
@@ -191,6 +195,7 @@ def iterated(x, target):
     return jnp.sum((root_by_iteration(1 + x["a"] ** 2) - target) ** 2), x["a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, oa.adgd(), optax.lbfgs()])
 @pytest.mark.parametrize("size", [2, 70])
 def test_a_loss_with_only_a_forward_derivative(method, size):
@@ -200,6 +205,7 @@ def test_a_loss_with_only_a_forward_derivative(method, size):
     assert_close(sol.aux, np.sqrt(targets**2 - 1), 1e-3)
 
 
+@pytest.mark.slow
 def test_such_a_loss_in_a_batch_under_jit_and_its_forward_derivative():
     def solve(targets):
         options = {"in_axes": (None, 0), "has_aux": True}

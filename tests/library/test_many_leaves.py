@@ -14,6 +14,8 @@ from optax_adgd._numerics import norms
 from tests.library.catalogue import build
 from tests.library.helpers import assert_close, make_step, train
 
+pytestmark = pytest.mark.second
+
 BLOCK = [(128, 128), (128,), (128,)]
 OPTIMIZERS = {
     "adgd": oa.adgd,
@@ -64,6 +66,7 @@ def adam():
     return for_each_leaf(optax.adam(1e-3), False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "with_grad_fn", "most"),
     [
@@ -92,6 +95,7 @@ def many_leaves():
     return [jnp.asarray(rng.uniform(0.5, 1.5, shape)) for shape in shapes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "adgd_averaged", "adqn", "adprox"])
 def test_the_iterates_are_those_of_one_vector(name, x64):
     optimizer = OPTIMIZERS[name]() if name in OPTIMIZERS else build(name)

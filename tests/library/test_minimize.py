@@ -34,6 +34,7 @@ def reference():
         return scipy_minimize(jax.value_and_grad(logistic), X0, DATA, jac=True, tol=1e-10).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL.values(), ids=ALL)
 def test_default_tolerances_end_an_ordinary_problem_successfully(method):
     sol = oa.minimize(logistic, X0, DATA, method=method)
@@ -67,6 +68,7 @@ def test_given_tolerances_stop_at_the_first_point_that_meets_them(method):
     assert sol.success and sol.residual <= limit and (residuals[: sol.steps] > limit).all()
 
 
+@pytest.mark.slow
 @ours
 def test_value_residual_and_aux_belong_to_the_params(method):
     fun = lambda x: (rosenbrock(x), {"double": 2 * x})
@@ -132,6 +134,7 @@ UNSOLVABLE = [
 ]
 
 
+@pytest.mark.slow
 @ours
 def test_problems_with_no_smooth_minimum_are_not_reported_solved(method):
     fun = lambda x, index: jax.lax.switch(index, UNSOLVABLE, x)
@@ -141,6 +144,7 @@ def test_problems_with_no_smooth_minimum_are_not_reported_solved(method):
         assert not sol.success or (index == 9 and sol.value < 0.1001), (index, sol)
 
 
+@pytest.mark.slow
 @ours
 def test_a_badly_scaled_problem_is_solved_or_else_not_called_converged(method):
     powell = lambda x: (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x).sum() - 1.0001) ** 2
@@ -211,6 +215,7 @@ def test_a_rebound_variable_is_not_served_from_the_cache():
         assert oa.minimize(notebook["loss"], 0.0).params == pytest.approx(expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 7, 8, 41, 60])
 def test_history_is_thinned_to_fit(size):
     solve = functools.partial(oa.minimize, rosenbrock, np.zeros(2), method=oa.adgd(), max_steps=40)
@@ -224,6 +229,7 @@ def test_history_is_thinned_to_fit(size):
     assert_close(sol.history, jax.tree.map(lambda x: x[sol.history.step], full), 0, 1e-5)
 
 
+@pytest.mark.slow
 def test_history_holds_the_methods_own_values_and_stepsizes():
     x0 = jnp.zeros(2)
     record = oa.minimize(rosenbrock, x0, method=oa.adgd(0.001), max_steps=9, history=10).history
@@ -238,6 +244,7 @@ def test_progress_bar(capsys):
     assert f"step {sol.steps}/10000" in capsys.readouterr().err.split("\r")[-1]
 
 
+@pytest.mark.slow
 def test_a_warm_restart_continues_adgd_exactly(x64):
     solve = functools.partial(oa.minimize, logistic, args=DATA, method=oa.adgd(), rtol=1e-3)
     whole, rest = solve(X0), solve(solve(X0, max_steps=5))
@@ -252,6 +259,7 @@ def test_a_warm_restart_on_new_data_solves_the_new_problem_sooner():
     assert_close(warm.params, reference(), 1e-3)
 
 
+@pytest.mark.slow
 def test_restarts_of_one_step_each_still_get_there():
     sol = oa.minimize(rosenbrock, np.array([-1.2, 1]), max_steps=1)
     for _ in range(150):

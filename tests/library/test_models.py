@@ -16,6 +16,8 @@ from flax.training.train_state import TrainState
 import optax_adgd as oa
 from tests.library.helpers import assert_close, assert_identical, regression_data
 
+pytestmark = pytest.mark.second
+
 FEATURES, TARGETS = (array.astype(np.float32) for array in regression_data())
 WITH_ONES = np.c_[FEATURES, np.ones(len(TARGETS))]
 BEST = WITH_ONES @ np.linalg.lstsq(WITH_ONES, TARGETS)[0]
@@ -29,6 +31,7 @@ def linear_mlp(key):
     return eqx.nn.MLP(8, 1, 2, 1, activation=lambda x: x, key=key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, oa.adgd(), optax.lbfgs()])
 def test_an_equinox_mlp_comes_back_fitted(method):
     sol = oa.minimize(misfit, linear_mlp(jax.random.key(0)), method=method, atol=1e-4)
@@ -61,6 +64,7 @@ class Power(eqx.Module):
         return value + self.dropout(jnp.ones(100), key=jax.random.key(0)).mean()
 
 
+@pytest.mark.slow
 def test_a_modules_settings_are_held_fixed():
     start = Power(jnp.ones(2), 0.5, 2, jnp.array([1, 0]), True, "p", eqx.nn.Dropout(0.25))
     loss = lambda m, t: jnp.sum((m() - t) ** 2) + (m.shift - 3) ** 2
@@ -86,6 +90,7 @@ class Network(nnx.Module):
         return self.linear(self.norm(x))[:, 0] + self.offset[...] + self.table + noise
 
 
+@pytest.mark.slow
 def test_only_the_params_of_an_nnx_model_move():
     model, loss = Network(nnx.Rngs(0)), lambda m: jnp.mean((m(FEATURES) - TARGETS) ** 2)
     before = nnx.to_pure_dict(nnx.state(model, nnx.Not(nnx.RngKey)))

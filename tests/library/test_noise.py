@@ -22,6 +22,7 @@ FULL_BATCH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("name", FULL_BATCH)
 def test_diagnose_tells_minibatch_collapse_from_convergence(name, double):
@@ -90,6 +91,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "steps"),
     [*((name, 30, 30) for name in CHAINS), ("alone", 8, 50), ("alone", 3, 150), ("alone", 1, 999)],
@@ -127,6 +129,7 @@ def test_noise_as_large_as_the_gradient_is_noticed_in_about_30_steps_at_any_size
     assert np.median(waits) < 35 and np.mean(waits < 50) > 0.95 and waits.max() < 99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize(("size", "spread"), [(1, 0.0), (30, 1.5)])
 def test_an_unusual_batch_does_not_end_the_warm_up(size, spread, double):

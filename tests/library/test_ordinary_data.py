@@ -17,6 +17,8 @@ from experiments.benchmarks import ordinary_calls, ordinary_fits
 from tests.library.helpers import assert_close
 from tests.library.test_uncertainty import at
 
+pytestmark = pytest.mark.second
+
 T, COUNTS = np.linspace(0, 10, 40), np.arange(40)
 NOISE = np.random.default_rng(0).normal(size=40)
 LINE = oa.squares(lambda p, x, y: p[0] + p[1] * x - y)
@@ -38,6 +40,7 @@ def messages(call):
     return result, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 def test_generated_fits_are_right_or_refused_and_plain_ones_are_right():
     cases = ordinary_fits.cases(0, 120, 40, ("float64", "float32"))
     cases = [case for case in cases if case.model != "step"]
@@ -64,6 +67,7 @@ def test_the_judge_of_those_fits_sees_a_wrong_number():
     assert judge(True, params, 0.9 * errors, True) == "refused"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prox", [None, oa.prox.box(0.0)], ids=["free", "non-negative"])
 def test_a_curved_valley_of_minima_is_a_success(prox):
     loss = lambda p, table: jnp.sum((p[:10] @ p[10:].T - table) ** 2)
@@ -326,8 +330,8 @@ def test_big_endian_arrays_are_accepted():
 
 def test_box_refuses_what_is_no_bound_and_keeps_what_had_a_meaning():
     for sides, error, cure in [
-        ([scipy.optimize.LinearConstraint([1, 1], 1, 1)], TypeError, "prox.constraint"),
-        ([scipy.optimize.NonlinearConstraint(np.sum, 1, 1)], TypeError, "prox.constraint"),
+        ([scipy.optimize.LinearConstraint([1, 1], 1, 1)], TypeError, "constraints="),
+        ([scipy.optimize.NonlinearConstraint(np.sum, 1, 1)], TypeError, "constraints="),
         ([scipy.optimize.Bounds(0, 1), 5], TypeError, "no `upper`"),
         (["0"], TypeError, "no bound"),
         ([0, jnp.abs], TypeError, "no bound"),
@@ -360,6 +364,7 @@ def test_a_copy_that_the_callers_jit_keeps_is_collected_for_only_once(monkeypatc
     assert oa.minimize(loss, 0.0).params == pytest.approx(3, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 200])
 @pytest.mark.parametrize("options", [{}, {"method": oa.adqn()}], ids=["default", "adqn"])
 def test_max_steps_bounds_the_differences_of_a_callback(size, options):

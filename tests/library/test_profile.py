@@ -79,6 +79,7 @@ def test_a_likelihood_has_the_intervals_of_minos_even_if_its_values_are_coarse(c
     assert_ends(found, centre * [1, unit], ends * [[1], [unit]], 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_a_batch_of_linear_fits_has_students_intervals(transform):
     ys, axes = data(3), (None, 0)
@@ -129,6 +130,7 @@ def test_a_parameter_on_its_bound_gets_an_upper_limit(unit):
     assert_close(found.upper, limit * unit, 0, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_interval_that_never_closes_is_infinite(precision):
     loss = lambda x: jnp.where(x < 1, (x - 1) ** 2, 0.3 * (1 - jnp.exp(-((x - 1) ** 2) / 0.3)))
     found = oa.profile(loss, oa.minimize(loss, 0.5))
@@ -136,6 +138,7 @@ def test_an_interval_that_never_closes_is_infinite(precision):
     assert_close(found.lower, 1 - ONE_ERROR / 2**0.5, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("combine", [jnp.add, jnp.multiply])
 def test_parameters_that_only_occur_together_are_open(combine):
     loss, y = oa.squares(lambda p, y: combine(p[0], p[1]) * T + p[2] - y), data()
@@ -177,6 +180,7 @@ def test_only_the_named_are_profiled_and_the_fixed_stay_fixed():
     assert [line.split()[-1] for line in repr(found).splitlines()[2:]] == ["0.707", "fixed"]
 
 
+@pytest.mark.slow
 def test_more_parameters_than_the_quick_stage_takes():
     loss = lambda x: (x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2)) / 2  # a random walk
     found = oa.profile(loss, oa.minimize(loss, np.ones(130)), only=np.arange(130) == 8)

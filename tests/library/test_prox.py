@@ -51,6 +51,7 @@ def test_operators_against_values_worked_by_hand(prox, point, expected):
     assert_close(prox(1.0 * jnp.array(point), 0.5), np.array(expected), 0, 1e-6)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("scale", [1.0, 1e12, 1e-12])
 def test_float32_lasso_has_exact_zeros_at_any_scale(accelerate, scale):
@@ -92,6 +93,7 @@ def test_a_tiny_stepsize_or_a_zero_gradient_cannot_fake_stationarity(strength):
     assert sol.success and sol.params == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.slow
 @both
 def test_an_infeasible_start_outside_the_domain_ends_exactly_on_the_bounds(accelerate):
     fun = lambda x: jnp.sum(x * jnp.array([20.0, 1.0, 0.1]) - jnp.log(x))
@@ -101,6 +103,7 @@ def test_an_infeasible_start_outside_the_domain_ends_exactly_on_the_bounds(accel
     assert sol.params[1] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("x0", [[0.3, 0.3, 0.4], [0.0, 1.0, 0.0], [9.0, 9.0, -9.0]])
 def test_a_linear_objective_ends_on_a_vertex(accelerate, x0):
@@ -125,6 +128,7 @@ def test_denoising_a_matrix_is_one_prox_step():
     assert_close(sol.params["m"], left * np.maximum(values - 1.5, 0) @ right, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_path_by_vmap_by_batch_and_by_warm_restarts():
     strengths = np.geomspace(5, 0.01, 9)
     expected = np.array([lasso_solution(strength) for strength in strengths])
@@ -185,6 +189,7 @@ def table(request, x64):
     return features[:3000].toarray(), np.where(labels[:3000] == labels.max(), 1.0, -1.0)
 
 
+@pytest.mark.slow
 def test_elastic_net_and_lasso_with_a_free_intercept_match_scikit_learn(table):
     features, targets = table
     fun = lambda p, a, b: least_squares(p["w"], a, b - p["b"])
@@ -196,6 +201,7 @@ def test_elastic_net_and_lasso_with_a_free_intercept_match_scikit_learn(table):
         assert_close(features @ sol.params["w"] + sol.params["b"], model.predict(features), 1e-5)
 
 
+@pytest.mark.slow
 def test_l1_logistic_regression_matches_scikit_learn(table):
     features, labels = table
     sol = oa.minimize(logistic, np.zeros(features.shape[1]), (*table, 0.0), prox=oa.prox.l1(0.01))

@@ -30,6 +30,8 @@ from tests.library.helpers import (
     rosenbrock,
 )
 
+pytestmark = pytest.mark.second
+
 TIMES, START = np.linspace(0, 4, 40), {"peak": np.array([2.0, 2.0, 0.6]), "floor": 0.5}
 BOX = oa.prox.box(0.0, {"peak": [2.1, 3, 3], "floor": None})
 
@@ -87,6 +89,7 @@ def test_the_options_and_the_size_of_a_batch_compile_nothing(loss):
     assert_identical(fits.params["peak"][:70, 0], np.float32(own_box.args[1][:70]))
 
 
+@pytest.mark.slow
 @each_loss
 @pytest.mark.parametrize(("prox", "double"), [(None, False), (BOX, True)])
 @pytest.mark.parametrize("solver", ["one", "batch"])
@@ -278,6 +281,7 @@ def scikit_learns(args, l1, l2):
     return {"w": fit.coef_, "b": fit.intercept_}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l2", [0.0, 0.3])
 def test_a_lasso_or_an_elastic_net_and_its_path_need_no_careful_stage(l2):
     args, sol = sparse_regression(150, 20 + bool(l2)), None
@@ -303,6 +307,7 @@ def test_a_lasso_or_an_elastic_net_and_its_path_need_no_careful_stage(l2):
     assert_close(again.params, expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_careful_stage_takes_over_a_lasso_with_many_minima():
     features, targets = sparse_regression(60, 4)
     twice = np.tile(features, 2), targets
@@ -371,3 +376,14 @@ def test_progress_says_when_it_compiles(capsys):
             lambda x: jnp.sum(jnp.cosh(x[:5] - x[5:]) + x[5:] ** 2), np.ones(10), progress=True
         )
         assert ("compiling" in capsys.readouterr().err) == expected
+
+
+def test_a_bounded_solve_takes_newtons_step_within_the_box(x64):
+    """The columns are so alike that a solve which only clips its steps takes hundreds."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(60, 1)) + 0.01 * rng.normal(size=(60, 12))
+    targets = features @ rng.normal(size=12) + 5 * features[:, 0]
+    loss = lambda w: jnp.sum((features @ w - targets) ** 2)
+    sol = oa.minimize(loss, np.ones(12), prox=oa.prox.box(0.0))
+    np.testing.assert_allclose(sol.params, scipy.optimize.nnls(features, targets)[0], atol=1e-6)
+    assert sol.success and sol.steps < 50

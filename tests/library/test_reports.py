@@ -14,6 +14,8 @@ from jax.experimental.ode import odeint
 import optax_adgd as oa
 from tests.library.helpers import assert_close, assert_identical, compilations
 
+pytestmark = pytest.mark.second
+
 X = np.linspace(0, 1, 40)
 YS = np.sin(3 * X) + np.random.default_rng(0).normal(0, 0.1, (4, 40))
 LINE = oa.squares(lambda p, y: p["offset"] + p["slope"] * X - y)
@@ -54,6 +56,7 @@ def test_any_tree_of_a_batch_in_any_units(transform):
     assert (value["count"] == 3).all() and not error["count"].any()
 
 
+@pytest.mark.slow
 def test_only_what_depends_on_an_unknown_error_has_one():
     loss = oa.squares(lambda p: p[0] + p[1] * X + p[2] * X**2 + p[3] * X**3 + 0 * p[4] - YS[0])
     bounds = oa.prox.box([None, None, 1, None, None])

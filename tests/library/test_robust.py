@@ -12,6 +12,8 @@ import statsmodels.api as sm
 import optax_adgd as oa
 from tests.library.helpers import assert_close, compilations
 
+pytestmark = pytest.mark.second
+
 KINDS = "huber", "soft_l1", "cauchy"
 X, TRUTH = np.linspace(0, 5, 100), np.array([10.0, 1.5, 2.0])
 
@@ -61,6 +63,7 @@ def test_hubers_errors_are_those_of_statsmodels(transform):
     assert "a robust fit" in repr(found) and found.points == 21
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-25, 1.0, 1e20])
 @pytest.mark.parametrize("kind", KINDS)
 def test_errors_match_the_scatter_of_repeated_experiments_in_any_units(kind, unit):
@@ -94,6 +97,7 @@ def test_a_scale_that_depends_on_the_parameters_counts_in_the_minimum():
     assert sol.success and abs(jax.grad(loss)(sol.params)).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_the_scale_may_be_traced_and_a_complex_residual_counts_as_two():
     y = np.array([0, 0, 0, 9 + 9j])
     solve = lambda scale: oa.minimize(

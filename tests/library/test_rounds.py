@@ -18,6 +18,7 @@ from tests.library.helpers import assert_close, least_squares, logistic, regress
 both_precisions = pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "shape"),
     [
@@ -55,6 +56,7 @@ def test_a_huge_start_is_shrunk_where_its_size_only_adds_rounding():
     assert_close(features @ sol.params, targets, 1e-4)
 
 
+@pytest.mark.slow
 @both_precisions
 def test_a_category_of_one_label_is_a_plateau_however_it_is_written(double):
     features, labels = np.array([[1, 0], [1, 0], [1, 1], [1, 1.0]]), np.array([0, 1, 1, 1.0])
@@ -64,6 +66,7 @@ def test_a_category_of_one_label_is_a_plateau_however_it_is_written(double):
     assert sol.status == oa.Status.PLATEAU and sol.message.endswith("along: params[1].")
 
 
+@pytest.mark.slow
 @both_precisions
 def test_so_is_a_class_that_softmax_regression_separates(double):
     features, kinds = load_iris(return_X_y=True)
@@ -77,6 +80,7 @@ def test_so_is_a_class_that_softmax_regression_separates(double):
     assert sol.status == oa.Status.PLATEAU
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("name", ["no saturation", "a dispersion of 0"])
 def test_cancellation_seldom_makes_a_success_and_never_one_above_the_start(name, double):
@@ -93,6 +97,7 @@ def test_cancellation_seldom_makes_a_success_and_never_one_above_the_start(name,
     assert not any(sol.success and sol.value > first for sol, first in found)
 
 
+@pytest.mark.slow
 def test_a_failure_names_the_parameters_at_fault():
     x0 = {"a": jnp.ones(3), "b": {"c": jnp.zeros((2, 2)), "d": 1.0}}
     bowl = lambda p: sum(
@@ -130,6 +135,7 @@ def test_a_slow_solve_measures_a_hessian_early(atol, x64):
     assert_close(sol.params, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_is_taken_in_chunks():
     def temporaries(columns):
         program = jax.jit(
@@ -160,6 +166,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size"), [*((name, 3) for name in AWKWARD), ("a custom rule", 80)]
 )
@@ -172,6 +179,7 @@ def test_a_loss_with_an_awkward_second_derivative(name, size):
     assert_close(sol.params, target, 1e-3)
 
 
+@pytest.mark.slow
 def test_in_a_batch_a_second_round_does_not_hold_up_the_rest():
     calls = []
 
@@ -195,6 +203,7 @@ def test_a_prox_with_no_forward_derivative():
     assert_close(sol.params, np.array([2, 0]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_peak_that_has_left_its_data_is_no_success(x64):
     times = np.linspace(400, 500, 35)
     bump = lambda p: p[0] * jnp.exp(-(((times.copy() - p[2]) / p[1]) ** 2) / 2)
@@ -208,6 +217,7 @@ def test_a_peak_that_has_left_its_data_is_no_success(x64):
     }
 
 
+@pytest.mark.slow
 def test_separable_classes_are_mostly_named_long_before_the_loss_underflows(x64):
     family, rng = no_minimum.FAMILIES["separable classes"], np.random.default_rng(0)
     found = [oa.minimize(family.plain, *family.draw(rng)) for _ in range(15)]

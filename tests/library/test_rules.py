@@ -156,6 +156,7 @@ def convex_run(rule, x0, first, smoothness, *args):
     return xs, values(xs), states.inner.stepsize, values(states.average)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["standard", "strongly_convex", "tight", "known_smoothness"])
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**31), st.floats(-6, 1), st.floats(-3, 3))

@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 import optax_adgd as oa
 from tests.library.helpers import assert_close, compilations, logistic, train
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.second, pytest.mark.usefixtures("x64")]
 RNG = np.random.default_rng(0)
 MATRIX = sp.random_array((12, 8), density=0.4, rng=0).tocsr()
 DENSE = MATRIX.toarray()
@@ -244,6 +244,7 @@ OTHER_USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAST_USES | OTHER_USES)
 def test_a_scipy_matrix_in_args_behaves_as_a_bcoo(name):
     use, w = (FAST_USES | OTHER_USES)[name], jnp.linspace(-1, 1, 8)

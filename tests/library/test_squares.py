@@ -118,6 +118,7 @@ def two_decays(p, y):
     return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y
 
 
+@pytest.mark.slow
 def test_fits_that_gauss_newton_gives_up_get_the_answers_of_the_careful_stage():
     """Masked down to three points, a fit has a singular Jacobian."""
     truth, hard, broken = np.array([2.0, 3.0, 1.0, 0.4]), np.array([1, 3, 5]), 4
@@ -140,6 +141,7 @@ def test_fits_that_gauss_newton_gives_up_get_the_answers_of_the_careful_stage():
     assert_close(jitted.params[fits.success], fits.params[fits.success], 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_peak_far_from_its_start_is_found_as_often_as_by_the_plain_loss():
     """Gauss-Newton's steps flatten such a peak, and then creep towards a wide dip."""
     energy, start = jnp.linspace(0, 14, 64), np.array([1.2, 6.6, 0.7, 4.0, 5.0])
@@ -173,6 +175,7 @@ def brown_and_dennis(x):
     return (x[0] + t * x[1] - jnp.exp(t)) ** 2 + (x[2] + x[3] * jnp.sin(t) - jnp.cos(t)) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_large_residuals_and_the_limit_on_steps(double):
     with jax.enable_x64(double):
@@ -222,6 +225,7 @@ def test_residuals_with_only_reverse_mode():
     assert_close(*errors, 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_too_many_parameters_for_a_jacobian():
     targets = jnp.linspace(1, 2, 50_000)
     sol = oa.minimize(oa.squares(lambda x, y: jnp.exp(x) - y), jnp.zeros(50_000), (targets,))
@@ -243,6 +247,7 @@ def test_other_methods_and_penalties(options, expected):
     assert_close(sol.params, np.array(expected), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_is_that_of_the_pseudo_inverse():
     rng = np.random.default_rng(0)
     matrix, y = (jnp.asarray(rng.normal(size=shape)) for shape in [(7, 2), 7])

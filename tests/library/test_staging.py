@@ -1,5 +1,6 @@
 """An eager call solves the function as it is now, and compiles only what is new."""
 
+import contextlib
 import dataclasses
 import gc
 import threading
@@ -17,6 +18,8 @@ from jax.interpreters import mlir
 import optax_adgd as oa
 from optax_adgd._staging import programs
 from tests.library.helpers import assert_close, compilations
+
+pytestmark = pytest.mark.second
 
 
 def solved_by_sweep(fun):
@@ -38,6 +41,7 @@ class Model:
         return (x - self.target) ** 2
 
 
+@pytest.mark.slow
 @each_solver
 def test_a_change_to_anything_that_the_function_reads_is_seen(solve):
     model, settings, numbers, array = Model(), {"shift": 0.25}, [0.25], np.full(3, 0.5)
@@ -159,6 +163,7 @@ CLOSURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closure", CLOSURES.values(), ids=CLOSURES)
 def test_a_new_closure_over_new_data_compiles_nothing_and_its_data_is_freed(closure):
     watched = []
@@ -191,6 +196,27 @@ def test_rules_that_differ_are_not_confused():
     assert rule(lambda x: x - 2) == pytest.approx(2) and rule(lambda x: x + 2) == pytest.approx(-2)
 
 
+def test_a_loss_with_a_callback_lasts_through_the_rounds_of_a_constraint():
+    for target in (2.0, 3.0):
+        most = oa.Constraint(lambda x: x, upper=1.0)
+        sol = oa.minimize(with_callback(target), 0.0, constraints=most)
+        assert_close((sol.params, sol.multipliers), (1, 2 * (target - 1)), 1e-2)
+
+
+def test_a_call_that_holds_one_program_of_a_solve_keeps_others_from_the_rest():
+    first, second = lambda f, x: f(x), lambda f, x: 2 * f(x)
+    x, spec = jnp.zeros(()), jax.ShapeDtypeStruct((), jnp.float32)
+    staged = lambda n: programs.stage(
+        lambda x: jax.pure_callback(lambda _: np.float32(n), spec, x), x
+    )[0]
+    with contextlib.ExitStack() as stack:
+        maker = staged(1)
+        assert [programs.on_demand(stack, False, f, maker)(x) for f in (first, second)] == [1, 2]
+    with contextlib.ExitStack() as stack:
+        held = programs.on_demand(stack, False, first, staged(10))
+        assert [held(x), programs.run(second, staged(100), x), held(x)] == [10, 200, 10]
+
+
 def test_threads_keep_their_own_callbacks():
     found = {}
 
@@ -216,6 +242,7 @@ def test_a_new_foreign_method_and_a_new_prox_compile_nothing():
         assert bool(count) == (call == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.grad, lambda f: lambda t: jax.vmap(f)(t[None])[0]])
 def test_eager_transformations_reuse_the_program_too(transform):
     squared = transform(lambda t: oa.minimize(lambda x: (x - t * t / 2) ** 2, 0.0).params)
@@ -271,6 +298,7 @@ def test_a_sweep_is_differentiable_through_custom_rules():
 COMPILES_AGAIN = pytest.mark.filterwarnings("ignore:This function compiles again")
 
 
+@pytest.mark.slow
 @COMPILES_AGAIN
 def test_a_loss_may_read_a_ref():
     ref = jax.new_ref(jnp.array([2.0, 3.0]))
@@ -282,6 +310,7 @@ def test_a_loss_may_read_a_ref():
     assert_close((solve(2.0), *jitted(2.0)), (14, 14, 7), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["settings", "policy", "callback"])
 def test_an_unknown_primitive_with_a_mutable_parameter_is_compiled_afresh(name, monkeypatch):
     primitive, model = Primitive("target"), Model()

@@ -53,6 +53,7 @@ def solve(name, units, scale):
     return oa.minimize(in_units, x0 * units, (name, units, scale), prox=box)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**16), scale=st.sampled_from([1e-12, 1.0, 1e12]))
@@ -98,6 +99,7 @@ def test_zeros_as_the_start_of_variables_eighteen_decades_apart():
     assert_close(sol.params * units, np.linalg.lstsq(features, targets)[0], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("atol", [None, 1e-4])
 @pytest.mark.parametrize("size", [3, 300])
 def test_a_start_of_nearly_zero_is_no_unit(size, atol):

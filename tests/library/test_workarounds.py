@@ -9,6 +9,8 @@ from experiments.benchmarks.twins import TWINS
 from optax_adgd._numerics import branches, leaves, norms, reductions, scalars, transposes, trees
 from tests.library.helpers import assert_identical
 
+pytestmark = pytest.mark.numerical
+
 INFO = np.finfo(np.float32)
 EXTREMES = np.array([0, -0.0, INFO.tiny, -INFO.max, 1 + INFO.eps, np.inf, np.nan], np.float32)
 MAGNITUDES = np.array([0, 4 * INFO.tiny, 1e-25, 1e-12, 1, 1e25, 1e34], np.float32)
@@ -90,18 +92,6 @@ def test_joined(call):
     found = call(leaves.joined, rows)
     assert len(found) == len(rows) - 30
     assert pairs(found) == pairs(TWINS[leaves.joined](rows))
-
-
-@each_form
-@pytest.mark.parametrize("size", [2, 16, 17])
-def test_product(call, size):
-    matrix = np.random.default_rng(0).uniform(0.3, 0.6, (size, size)).astype(np.float32)
-    shapes = [(matrix, matrix[0]), (matrix[0], matrix), (matrix, matrix[:, 1:])]
-    factors = [(m, np.float32(1)) for m in (*MAGNITUDES[2:], *EXTREMES[-2:])] + [(1e-25, 1e25)]
-    pairs = [(a * left, b * right) for left, right in shapes for a, b in factors]
-    found = call(lambda pairs: [reductions.product(*pair) for pair in pairs], pairs)
-    for result, pair in zip(found, pairs, strict=True):
-        np.testing.assert_allclose(result, TWINS[reductions.product](*pair), rtol=2e-6)
 
 
 @each_form

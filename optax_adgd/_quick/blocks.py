@@ -15,21 +15,27 @@ from optax_adgd._quick import compiled, host
 from optax_adgd._quick.derivatives import Derivatives
 from optax_adgd._staging import chunks, threads
 
-_AT_ONCE = 64  # problems of a batch, in a compiled program
+_AT_ONCE = 64  # problems of a batch: enough to fill vector registers, with little memory
 
 # Of the array namespace, a block of problems, their derivatives and their share of further inputs.
 # Its results have the problems along the first axis, even if there is only one.
 OfBlock = Callable[[Any, Problem, Derivatives, Any], Any]
 
 
-def in_a_program(function: OfBlock, problem: Problem, more: Any) -> Any:
+def each(xp: Any, function: OfBlock, problem: Problem, more: Any, lanes: int | None) -> Any:
+    if xp is np:
+        return on_the_host(function, problem, more, lanes)
+    return in_a_program(function, problem, more)
+
+
+def in_a_program(function: OfBlock, problem: Problem, more: Any, most: int = _AT_ONCE) -> Any:
     def of_block(share: list[Any]) -> Any:
         block, own = rows.with_queue((problem, more), share)
         with jax.numpy_rank_promotion("allow"):
             return function(jnp, block, compiled.derivatives_of(block), own)
 
     if queue := rows.queue((problem, more)):
-        return chunks.map_blocks(of_block, queue, min(_AT_ONCE, problem.most_lanes), None)
+        return chunks.map_blocks(of_block, queue, min(most, problem.most_lanes), None)
     return of_block([])
 
 
@@ -41,7 +47,7 @@ def on_the_host(function: OfBlock, problem: Problem, more: Any, lanes: int | Non
 
         def of_chunk(inputs: Any, stopped: threading.Event) -> Any:
             block, own = inputs
-            loss = host.Derivatives(programs, rows.queue(block.arrays), stopped)
+            loss = host.derivatives_of(block, programs, stopped)
             return function(np, block, loss, own)
 
         return threads.map_chunks(of_chunk, host.chunks_of(problem, lanes, more))
