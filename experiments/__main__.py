@@ -21,8 +21,9 @@ _TAKE_FILES = {
 _OTHERS = {
     "factorization": "the paper's matrix factorization of MovieLens 100K",
     "scaling": "time and memory on generated data of covtype's full size",
-    "optimizers": "adapt against tuned Adam and Muon, Prodigy and its own last release",
+    "optimizers": "adapt against tuned Adam and Muon, and Prodigy",
     "other-optimizers": "adsgd and adgd against DoG, Mechanic and other peers on small networks",
+    "other-training": "adapt on a GAN, a policy gradient, shifting data and a full batch",
     "rule-study": "adapt's rule against fixed rates, over batch size, width and initial scale",
     "tune-adapt": "adapt's defaults beside their neighbours, on validation splits",
     "bench-update": "the cost of an update, and the wait for the first one, against Adam",
@@ -35,8 +36,10 @@ _OTHERS = {
     "bench-fits": "batches of fits through squares, against Optimistix and SciPy's curve_fit",
     "bench-fit-answers": "fits through squares beside the plain loss, and their standard errors",
     "bench-recipes": "the lines and seconds of the manual's fits, against lmfit, iminuit and SciPy",
+    "bench-constraints": "solves with constraints, against SLSQP and trust-constr",
     "bench-size": "a solve's cost against parameters, leaves, problems and devices",
     "bench-workarounds": "what each workaround for XLA is worth",
+    "bench-constants": "what half and twice each tuned constant of the solver would do",
     "bench-convex": "large regressions against scikit-learn and glum",
     "bench-prox": "proximal solves against JAXopt and scikit-learn",
 }
@@ -47,10 +50,12 @@ _SOLVER_BENCHMARKS = {
     "bench-batch": "batched",
     "bench-fits": "fit_speed",
     "bench-fit-answers": "fit_answers",
+    "bench-constraints": "constrained",
     "bench-size": "sizes",
     "bench-convex": "convex",
     "bench-prox": "proximal",
     "bench-workarounds": "workarounds",
+    "bench-constants": "constants",
 }
 _NETWORK_BENCHMARKS = {
     "optimizers": "comparison",
@@ -136,6 +141,10 @@ def _run(options: argparse.Namespace) -> "Result":
         result = module.run(directory, options.quick, journal)
         journal.path.unlink()  # so that a later run starts afresh
         return result
+    if name == "other-training":
+        from experiments.networks import beyond
+
+        return beyond.run(options.quick)
     if name in ("scaling", "bench-update"):
         from experiments.benchmarks import scaling, update
 

@@ -21,7 +21,6 @@ TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
     scalars.together: _same,
     scalars.packing: lambda _: (_same, _same),
     reductions.sum_each: lambda arrays, _=False: jnp.stack([array.sum() for array in arrays]),
-    reductions.product: lambda left, right: jnp.matmul(left, right, precision="highest"),
     reductions.add_many: lambda parts: functools.reduce(jnp.add, map(jnp.concatenate, parts)),
     leaves.joined: list,
     transposes.folded: _same,

@@ -100,7 +100,6 @@ _WHERE_IT_SHOWS: dict[Any, list[str]] = {
     scalars.together: [_FEW, _BATCH],
     scalars.packing: [_FEW, _BATCH],
     reductions.sum_each: [_FEW, _BATCH, _MANY],
-    reductions.product: [_FEW, _BATCH, _CHECKED],
     reductions.add_many: [_LEAVES],
     leaves.joined: [_LEAVES],
     transposes.folded: [_TRANSPOSED],

@@ -14,8 +14,8 @@ from experiments.networks.tasks import TASKS
 from experiments.networks.trials import CHECKS, SCHEDULES, Bench, Journal, Trial, batches, climb
 from experiments.results import Curve, Panel, Result
 
-_RELEASED, _GRAD_FN, _ONE_RATE = "0.2's adapt(), grad_fn", "adapt(), grad_fn", "Muon, one rate"
-_TUNING_FREE = "adapt()", "adapt(Adam)", _GRAD_FN, _RELEASED, "Prodigy"
+_GRAD_FN, _ONE_RATE = "adapt(), grad_fn", "Muon, one rate"
+_TUNING_FREE = "adapt()", "adapt(Adam)", _GRAD_FN, "Prodigy"
 _TIMED = "adapt()", "adapt(Adam)", "Prodigy", "Adam, tuned", "Muon, tuned"
 _TURN = 20  # steps
 
@@ -39,10 +39,8 @@ def contest(benches: dict[str, Bench], decays: bool) -> dict[str, dict[str, Row]
 def _leads(rows: dict[str, Row]) -> dict[str, float]:
     score = {name: mean(found) for name, found in rows.items()}
     score["the better tuned one"] = max(score["Muon, tuned"], score["Adam, tuned"])
-    pairs = [
-        ("adapt()", peer) for peer in ("Prodigy", _RELEASED, "the better tuned one", _ONE_RATE)
-    ]
-    pairs += [("adapt(Adam)", "Adam, tuned"), (_GRAD_FN, _RELEASED)]
+    pairs = [("adapt()", peer) for peer in ("Prodigy", "the better tuned one", _ONE_RATE)]
+    pairs += [("adapt(Adam)", "Adam, tuned")]
     return {f"{ours} on {peer}": score[ours] - score[peer] for ours, peer in pairs}
 
 

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import optax
 
 import optax_adgd as oa
-from experiments import revisions
 from optax_adgd._methods.direction import muon
-
-_RELEASE = "9fe9857"  # version 0.2
 
 
 class Knobs(NamedTuple):
@@ -33,10 +30,6 @@ def _adapt(base: Any) -> Callable[[Knobs], Any]:
     return lambda k: oa.adapt(base, multiplier=k.schedule, **(k.options or {}))
 
 
-def _released(knobs: Knobs) -> Any:
-    return revisions.imported(_RELEASE).adapt(multiplier=knobs.multiplier)
-
-
 def _schedule_free(knobs: Knobs) -> Any:
     return optax.contrib.schedule_free_adamw(0.0025 * knobs.multiplier)  # Optax's default rate
 
@@ -45,7 +38,6 @@ OPTIMIZERS: dict[str, Callable[[Knobs], Any]] = {
     "adapt()": _adapt(None),
     "adapt(Adam)": _adapt(optax.adam(1.0)),
     "adapt(), grad_fn": _adapt(None),
-    "0.2's adapt(), grad_fn": _released,
     "adsgd()": lambda k: oa.adsgd(multiplier=k.multiplier),
     "adgd()": lambda k: optax.chain(oa.adgd(), optax.scale(k.multiplier)),
     "Prodigy": lambda k: optax.contrib.prodigy(k.multiplier),
@@ -56,6 +48,6 @@ OPTIMIZERS: dict[str, Callable[[Knobs], Any]] = {
     "Adam": lambda k: optax.adam(k.rate * k.multiplier),
     "Muon": lambda k: muon(k.rate * k.multiplier),
 }
-WITH_GRAD_FN = "adapt(), grad_fn", "0.2's adapt(), grad_fn", "adsgd()"
+WITH_GRAD_FN = "adapt(), grad_fn", "adsgd()"
 BASES = {"adapt()": "Muon", "adapt(Adam)": "Adam"}
 USUAL_RATES = {"SGD": 0.1, "Adam": 0.003, "Muon": 0.01}  # where the search for a rate begins

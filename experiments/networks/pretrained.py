@@ -10,14 +10,14 @@ import numpy as np
 from flax import linen as nn
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+from tokenizers import CompiledTokenizer, Tokenizer
 
 _RESNET, _GPT = "timm/resnet18.a1_in1k", "distilbert/distilgpt2"
 _BLOCKS, _HEADS = 6, 12  # of DistilGPT2
 
 
 @functools.cache
-def _weights(repository: str) -> dict[str, np.ndarray]:
+def weights(repository: str) -> dict[str, np.ndarray]:
     return load_file(hf_hub_download(repository, "model.safetensors"))
 
 
@@ -46,41 +46,36 @@ class ResNet18(nn.Module):
 
     def _layer(self, x: jax.Array, conv: str, norm: str, stride: int, train: bool) -> jax.Array:
         """A convolution and its BatchNorm, whose statistics are learnt anew."""
-        weights = _weights(_RESNET)
-        kernel = weights[f"{conv}.weight"].transpose(2, 3, 1, 0)
+        stored = weights(_RESNET)
+        kernel = stored[f"{conv}.weight"].transpose(2, 3, 1, 0)
         size, channels = len(kernel), kernel.shape[-1]
         x = nn.Conv(
             channels, (size, size), stride, size // 2, use_bias=False, kernel_init=_given(kernel)
         )(x)
-        scale, bias = (_given(weights[f"{norm}.{name}"]) for name in ("weight", "bias"))
+        scale, bias = (_given(stored[f"{norm}.{name}"]) for name in ("weight", "bias"))
         return nn.BatchNorm(not train, momentum=0.9, scale_init=scale, bias_init=bias)(x)
 
 
 def _gpt(name: str) -> np.ndarray:
-    return _weights(_GPT)[f"transformer.{name}"]
+    return weights(_GPT)[f"transformer.{name}"]
 
 
 Weight = Callable[[str], Any]  # gives an array of DistilGPT2 by its name
 
 
-def _linear(x: jax.Array, name: str, weight: Weight = _gpt) -> jax.Array:
-    return x @ weight(f"{name}.weight") + weight(f"{name}.bias")
-
-
-def _layer_norm(x: jax.Array, name: str, weight: Weight = _gpt) -> jax.Array:
+def _layer_norm(x: jax.Array, name: str, weight: Weight) -> jax.Array:
     return jax.nn.standardize(x, epsilon=1e-5) * weight(f"{name}.weight") + weight(f"{name}.bias")
 
 
-def _block(
-    x: jax.Array, index: int, linear: Callable[[jax.Array, str], jax.Array], weight: Weight = _gpt
-) -> jax.Array:
+def _block(x: jax.Array, index: int, weight: Weight) -> jax.Array:
     at = f"h.{index}."
-    projected = linear(_layer_norm(x, at + "ln_1", weight), at + "attn.c_attn")
+    linear = lambda x, name: x @ weight(f"{at}{name}.weight") + weight(f"{at}{name}.bias")
+    projected = linear(_layer_norm(x, at + "ln_1", weight), "attn.c_attn")
     query, key, value = jnp.split(projected.reshape(*x.shape[:2], 3 * _HEADS, -1), 3, axis=2)
     attended = jax.nn.dot_product_attention(query, key, value, is_causal=True)
-    x += linear(attended.reshape(x.shape), at + "attn.c_proj")
-    hidden = jax.nn.gelu(linear(_layer_norm(x, at + "ln_2", weight), at + "mlp.c_fc"))
-    return x + linear(hidden, at + "mlp.c_proj")
+    x += linear(attended.reshape(x.shape), "attn.c_proj")
+    hidden = jax.nn.gelu(linear(_layer_norm(x, at + "ln_2", weight), "mlp.c_fc"))
+    return x + linear(hidden, "mlp.c_proj")
 
 
 class DistilGPT2(nn.Module):
@@ -94,35 +89,16 @@ class DistilGPT2(nn.Module):
         places = self.param("position_embedding", _given(_gpt("wpe.weight")))
         x = words[tokens] + places[: tokens.shape[1]]
         for index in range(_BLOCKS):
-            x = _block(x, index, functools.partial(_linear, weight=weight), weight)
+            x = _block(x, index, weight)
         return _layer_norm(x, "ln_f", weight) @ words.T
 
 
-def tokenize(text: str) -> np.ndarray:
-    tokenizer = Tokenizer.from_file(hf_hub_download(_GPT, "tokenizer.json")).compile()
-    return np.array(tokenizer.encode(text).ids)
+@functools.cache
+def _tokenizer(repository: str) -> CompiledTokenizer:
+    tokenizer = Tokenizer.from_file(hf_hub_download(repository, "tokenizer.json"))
+    tokenizer.padding = None
+    return tokenizer.compile()
 
 
-def lower_blocks(tokens: np.ndarray) -> np.ndarray:
-    """What enters DistilGPT2's last block. All before it is frozen, so this is computed once."""
-    x = jnp.asarray(_gpt("wte.weight")[tokens] + _gpt("wpe.weight")[: tokens.shape[1]])
-    for index in range(_BLOCKS - 1):
-        x = _block(x, index, _linear)
-    return np.asarray(x)
-
-
-class LastBlockWithLoRA(nn.Module):
-    """DistilGPT2 from its last block on, with a low-rank term on each of that block's matrices."""
-
-    vocabulary: tuple[int, ...]  # the tokens that it chooses among
-    rank: int = 8
-
-    @nn.compact
-    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        x = _layer_norm(_block(x, _BLOCKS - 1, self._adapted), "ln_f")
-        return x @ _gpt("wte.weight")[list(self.vocabulary)].T
-
-    def _adapted(self, x: jax.Array, name: str) -> jax.Array:
-        frozen, low_rank = _linear(x, name), nn.Dense(self.rank, use_bias=False)(x)
-        up = nn.Dense(frozen.shape[-1], use_bias=False, kernel_init=nn.initializers.zeros)
-        return frozen + up(low_rank)
+def tokenize(text: str, repository: str = _GPT) -> np.ndarray:
+    return np.array(_tokenizer(repository).encode(text).ids)

@@ -9,12 +9,12 @@ import numpy as np
 
 from experiments.data import named
 from experiments.data.named import Split
-from experiments.networks import pretrained, variational
+from experiments.networks import encoder, pretrained, variational
 from experiments.networks.models import MLP, Recommender, ResNet, Transformer
 from experiments.networks.training import Trainer
 
-_CONTEXT = 32  # characters or tokens
-_WINDOWS = 750  # of tokens, to fine-tune on
+_CONTEXT = 32  # characters
+_LORA_STEPS = 150
 
 
 class Task(NamedTuple):
@@ -97,11 +97,11 @@ def _fine_tuning(directory: Path | None) -> Task:
 
 
 def _lora(_: Path | None) -> Task:
-    tokens = _windows(pretrained.tokenize(_manual()))[:_WINDOWS]
-    vocabulary, labels = np.unique(tokens[:, 1:], return_inverse=True)
-    text = _split("Python's manual", pretrained.lower_blocks(tokens[:, :-1]), labels)
-    model = pretrained.LastBlockWithLoRA(tuple(vocabulary.tolist()))
-    return Task("LoRA on DistilGPT2, Python's manual", model, text, 1, batch_size=4, plotted=False)
+    tokens, packages = encoder.docstrings()
+    hidden = np.asarray(encoder.frozen_blocks(tokens))
+    text, model = _split("docstrings", hidden, packages), encoder.TunedBlocks(packages.max() + 1)
+    epochs = (_LORA_STEPS + 0.5) / (len(text.train[1]) // 16)
+    return Task("LoRA on MiniLM, Python's docstrings", model, text, epochs, 16, plotted=False)
 
 
 def _variational(_: Path | None) -> Task:
@@ -120,7 +120,7 @@ TASKS: dict[str, Callable[[Path | None], Task]] = {
     "LoRA": _lora,
     "variational": _variational,
 }
-UNSEEN = "LoRA", "variational"  # ``adapt``'s defaults are chosen without these
+UNSEEN = ("variational",)  # ``adapt``'s defaults are chosen without these
 
 
 def _manual() -> str:

@@ -1,6 +1,8 @@
 """The default solve on real data against certified values, and the benchmark's judging."""
 
+import contextlib
 import json
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +15,63 @@ from experiments.benchmarks import answers, bounded, boxes, defaults, fit_answer
 from experiments.data import named, nist
 from experiments.errors import InputError
 
+# From these starts the last digits decide the outcome, and so one solve would test the processor.
+# They are solved from 40 starts that differ by rounding, of which so many must be right. Of 150,
+# 81% were for MGH17 and 96% for the others, and each limit is three standard deviations under that.
+SENSITIVE = {
+    ("MGH17", 0, False): 25,
+    ("MGH17", 0, True): 25,
+    ("MGH10", 0, False): 34,
+    ("MGH10", 0, True): 34,
+    ("Lanczos3", 0, False): 34,
+    ("Lanczos3", 1, False): 34,
+}
+REGRESSIONS = [
+    pytest.param(name, marks=[pytest.mark.slow] if any(name in case for case in SENSITIVE) else [])
+    for name in nist.MODELS
+]
+
+
+def assert_from_each_start(check, data, double):
+    for number, start in enumerate(data.starts):
+        if (fewest := SENSITIVE.get((data.name, number, double))) is None:
+            check(start)
+            continue
+        noise = np.random.default_rng(0).normal(size=(40, len(start)))
+        right = 0
+        for nearby in start * (1 + (1e-15 if double else 3e-7) * noise):
+            with contextlib.suppress(AssertionError), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The errors are rough")
+                check(nearby)
+                right += 1
+        assert right >= fewest
+
 
 @pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.parametrize("name", REGRESSIONS)
 def test_nist_regressions_are_solved_and_reported_so(name, double, data_dir):
     data = nist.read(name, data_dir)
     squares = lambda b, x, y: jnp.sum((data.model(b, x) - y) ** 2)
-    for start in data.starts:
+    exact = lambda b: squares(np.array(b, float), data.inputs.copy(), data.targets.copy())
+
+    def check(start):
         with jax.enable_x64(double):
             sol = oa.minimize(squares, start, (data.inputs, data.targets))
         with jax.enable_x64():
-            exact = lambda b: squares(np.array(b, float), data.inputs.copy(), data.targets.copy())
             assert exact(data.certified_params) == pytest.approx(data.certified_sum, 1e-6)
             assert sol.success, sol
             assert exact(sol.params) == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
 
+    assert_from_each_start(check, data, double)
+
 
 @pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.parametrize("name", REGRESSIONS)
 def test_nist_regressions_through_squares_have_the_certified_errors(name, double, data_dir):
     data = nist.read(name, data_dir)
     loss, args = oa.squares(lambda b, x, y: data.model(b, x) - y), (data.inputs, data.targets)
-    for start in data.starts:
+
+    def check(start):
         with jax.enable_x64(double):
             sol = oa.minimize(loss, start, args)
             errors = oa.uncertainty(loss, sol, args).errors
@@ -43,6 +80,8 @@ def test_nist_regressions_through_squares_have_the_certified_errors(name, double
         assert sol.value == pytest.approx(data.certified_sum, 1e-4 if double else 1e-2)
         assert (misses < (1e-3 if double else 1e-2)).all()
         assert len(misses) == len(start) or not double
+
+    assert_from_each_start(check, data, double)
 
 
 def test_a_minimum_in_a_curved_valley_is_not_taken_for_a_tail(data_dir):
@@ -63,6 +102,7 @@ def test_a_missing_or_cut_nist_file_is_named(data_dir, tmp_path):
         nist.read("Rat42", tmp_path)
 
 
+@pytest.mark.slow
 def test_the_default_factorizes_movielens_from_a_gaussian_start(data_dir):
     problem = problems.factorization(named.movielens(data_dir), 10)
     optima = json.loads((data_dir.parent / "reference/optima.json").read_text())

@@ -9,6 +9,9 @@ import optax_adgd as oa
 from experiments.benchmarks import (
     batched,
     classic,
+    constants,
+    constrained_cases,
+    constrained_solvers,
     convex,
     families,
     first_answer,
@@ -33,6 +36,7 @@ from optax_adgd._numerics import scalars
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", peers.JAX_SOLVERS)
 def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
     calls = []
@@ -45,6 +49,14 @@ def test_each_solver_meets_the_common_test_and_counts_its_evaluations(name):
     jax.effects_barrier()
     assert claimed and np.linalg.norm(jax.grad(classic.rosenbrock)(x)) <= 1e-6
     assert len(set(calls)) - 2 <= evaluations <= min(len(calls), len(set(calls)) + 2)
+
+
+def test_the_judge_of_constrained_answers_refuses_infeasible_and_poor_ones():
+    written, awkward = constrained_cases.cases(0)["portfolio"]
+    params, claimed = constrained_solvers.ours(awkward)
+    judge = lambda params: constrained_solvers.is_minimum(written, params, 1e-6)
+    assert claimed and judge(params / awkward.units) and not judge(0.99 * params / awkward.units)
+    assert not judge(constrained_solvers.ours(written._replace(loss=lambda w: w @ w)).params)
 
 
 def test_a_failure_never_counts_as_the_fastest():
@@ -67,6 +79,7 @@ def test_the_profile_sets_our_default_call_beside_each_peers_best_form():
     assert reached == pytest.approx({"optax_adgd, default call": 3, "Optimistix": 1}, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_steps_of_every_solver_are_measured_for_memory():
     rows = sizes._steps("", [(2, 200)]).rows
     assert [row[2] for row in rows] == list(sizes._STEPPERS)
@@ -79,6 +92,7 @@ def test_a_fit_gets_the_loosest_tolerance_that_is_accurate_enough():
     assert fit_speed._loosest(solved | {1e-4: 950, 1e-5: 950}, wanted=1000) == 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounded", [False, True])
 def test_a_batch_is_judged_by_its_gradients(bounded):
     family = families.curve_fits("decay", (), bounded)
@@ -93,6 +107,7 @@ def test_a_batch_is_judged_by_its_gradients(bounded):
     assert found == [6, 6, 0]
 
 
+@pytest.mark.slow
 def test_every_proximal_contender_reaches_the_common_accuracy():
     row = proximal._measure(next(proximal._cases(None, quick=True)))
     assert np.isfinite([row[1], row[3], row[6]]).all()
@@ -109,6 +124,7 @@ def test_each_convex_peer_minimizes_our_loss(kind):
         assert value == pytest.approx(problem.value(w), rel=1e-12) and abs(slope).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_convex_peer_competes_only_where_it_comes_close_enough():
     problem = next(regressions.regressions(None, quick=True))
     least = problem.value(problem.peers()["newton-cholesky"](problem.features, 1e-12))
@@ -135,6 +151,7 @@ def test_an_update_needs_less_than_one_tree_of_temporaries():
     assert memory.temp_size_in_bytes < tree and 3 * tree <= memory.alias_size_in_bytes < 3.01 * tree
 
 
+@pytest.mark.slow
 def test_a_first_update_and_a_first_step_are_timed_in_new_processes():
     assert first_update.in_new_process(first_update._seconds, "adgd()", 3) > 0
     ((_, leaves, seconds),) = first_update.real_models(["a small DenseNet"], ["Adam"]).rows
@@ -157,6 +174,7 @@ def test_the_quick_stages_share_leaves_out_what_the_careful_one_solves():
     assert solve().success.all() and quick_share.share(lambda: [solve()], False) == "1 of 2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", recipes.PEERS)
 def test_a_recipe_agrees_with_its_peer_and_is_no_longer(title):
     ours, theirs = (recipes.measured(title, is_ours)[1] for is_ours in (True, False))
@@ -164,6 +182,7 @@ def test_a_recipe_agrees_with_its_peer_and_is_no_longer(title):
     assert 0 < recipes.lines_of(title)[0] <= recipes.lines_of(title)[1]
 
 
+@pytest.mark.slow
 def test_the_short_run_on_ordinary_data_counts_every_fit():
     verdicts, _, singular, _, errors = ordinary.run([], quick=True).tables
     assert sum(verdicts.rows[0][2:4]) == 4 and singular.rows == [[40, "right"]]
@@ -178,3 +197,12 @@ def test_a_first_answer_that_is_wrong_does_not_count():
     seconds, even = first_answer._first_answers(found, ["optax_adgd", "SciPy"])
     assert seconds.rows[0] == ["one", 2.0, None] and seconds.rows[-1][1:] == [1.0, 0.5]
     assert even.rows[0][-1] == 2048
+
+
+@pytest.mark.slow
+def test_a_constant_that_is_made_an_input_reaches_the_solve():
+    usual, key = constants.present(), ("_quick.bfgs", "_LONGEST")
+    solve = constants.solver(lambda x: jnp.sum((x - 50) ** 4 + x**2), None, [(np.ones(2), ())])
+    found, timid = solve(usual), solve(constants.scaled(usual, key, 0.01))
+    assert found[2] == timid[2] == oa.Status.CONVERGED and timid[3] > found[3]
+    assert constants.present() == usual

@@ -231,6 +231,7 @@ def tfds(monkeypatch, tmp_path):
     return tfds
 
 
+@pytest.mark.slow
 def test_cifar10_through_tfds_from_an_archive_in_the_official_format(tfds, server, monkeypatch):
     images = np.random.default_rng(0).integers(256, size=(6, 32, 32, 3), dtype=np.uint8)
     names = [f"data_batch_{i}.bin" for i in range(1, 6)] + ["test_batch.bin"]
@@ -255,6 +256,7 @@ def test_cifar10_through_tfds_from_an_archive_in_the_official_format(tfds, serve
         np.testing.assert_array_equal(inputs, images[labels], strict=True)
 
 
+@pytest.mark.slow
 def test_movielens_through_tfds_survives_a_cut_off_transfer(tfds, server, monkeypatch):
     server.files["ml.zip"] = zipped(
         {

@@ -146,6 +146,7 @@ def test_classic_functions_have_their_known_values_at_the_start(name, start_valu
     np.testing.assert_allclose(problem.fun(problem.x0), start_value)
 
 
+@pytest.mark.slow
 def test_optima_match_the_reference(data_dir):
     reference = json.loads((data_dir.parent / "reference/optima.json").read_text())
     for name, expected in reference["logistic"].items():
@@ -159,12 +160,14 @@ def test_optima_match_the_reference(data_dir):
         )
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_the_optimum_of_mushrooms(data_dir, tmp_path):
     assert main(["demo", str(data_dir / "mushrooms.bz2"), "--out", str(tmp_path)]) == 0
     rows = {row[0]: row for row in results.load(tmp_path / "demo-mushrooms.json").tables[0].rows}
     assert float(rows["AdGD"][2]) == pytest.approx(0.005825988496714859, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["demo", "logistic", "cubic", "stepsizes", "factorization"])
 def test_each_experiment_writes_results_that_redraw(command, tmp_path, capsys):
     dump_svmlight_file(*classification_data(), str(tmp_path / "mine.txt"))

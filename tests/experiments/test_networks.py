@@ -17,7 +17,7 @@ import optax_adgd as oa
 from experiments import revisions
 from experiments.data.named import Split
 from experiments.errors import InputError
-from experiments.networks import pretrained, protocol, trials, variational
+from experiments.networks import encoder, loops, pretrained, protocol, trials, variational
 from experiments.networks.models import MLP, DenseNet, ResNet
 from experiments.networks.optimizers import OPTIMIZERS
 from experiments.networks.training import Trainer, augment
@@ -101,17 +101,64 @@ def test_the_variational_task_scores_against_the_exact_posterior():
     assert shifted == pytest.approx(200 * norm.cdf(-0.5), 1e-4)
 
 
-def test_the_language_model_is_the_pretrained_one_until_lora_has_moved():
+def tokens_or_skip(tokenize, text):
     try:
-        tokens = pretrained.tokenize("The president of the United States of America")[None]
-        hidden = pretrained.lower_blocks(tokens)
+        return tokenize(text)[None]
     except (HfHubHTTPError, LocalEntryNotFoundError):
-        pytest.skip("needs DistilGPT2 from the Hugging Face Hub")
-    model = pretrained.LastBlockWithLoRA(tuple(range(5000)))
-    logits, _ = model.init_with_output(jax.random.key(0), hidden, False)
+        pytest.skip("needs a model from the Hugging Face Hub")
+
+
+@pytest.mark.slow
+def test_the_language_model_is_the_pretrained_one():
+    tokens = tokens_or_skip(pretrained.tokenize, "The president of the United States of America")
+    logits, _ = pretrained.DistilGPT2().init_with_output(jax.random.key(0), tokens, False)
     assert logits[0, [4, 6]].argmax(-1).tolist() == tokens[0, [5, 7]].tolist()  # States, America
-    whole, _ = pretrained.DistilGPT2().init_with_output(jax.random.key(0), tokens, False)
-    np.testing.assert_allclose(whole[..., :5000], logits, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_the_encoder_is_the_pretrained_one_until_lora_has_moved():
+    """The sentences and their cosines are those of Sentence Transformers' quick start."""
+    texts = "The weather is lovely today.", "It's so sunny outside!", "He drove to the stadium."
+    model, vectors = encoder.TunedBlocks(2), []
+    for text in texts:
+        hidden = encoder.frozen_blocks(tokens_or_skip(encoder.tokenize, text))
+        variables = model.init(jax.random.key(0), hidden, False)
+        sown = model.apply(variables, hidden, False, mutable="intermediates")[1]["intermediates"]
+        vectors.append(sown["sentence"][0][0] / jnp.linalg.norm(sown["sentence"][0]))
+    np.testing.assert_allclose(np.array(vectors[1:]) @ vectors[0], [0.6660, 0.1046], atol=1e-3)
+
+
+def test_the_cart_and_pole_follow_newtons_laws():
+    """The push is the rate of change of the momentum of both."""
+    cart = jnp.array([0.0, 0.3, 0.1, -0.5])
+    momentum = lambda cart: 1.1 * cart[1] + 0.1 * 0.5 * cart[3] * jnp.cos(cart[2])
+    rates = (loops.pushed(cart, True) - cart) / 0.02
+    assert jax.jvp(momentum, (cart,), (rates,))[1] == pytest.approx(10, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("age", [1000, 100_000])
+def test_adapt_recovers_from_a_shift_about_as_soon_as_adam(age):
+    recovery = lambda optimizer: loops.shifting_regression(optimizer, jax.random.key(0), age)
+    steps, state = recovery(oa.adapt())
+    assert 0 < steps < 1.5 * recovery(optax.adam(1e-2))[0] and oa.diagnose(state) is None
+
+
+@pytest.mark.slow
+def test_diagnose_names_the_base_that_trains_a_gan():
+    """A game is chaotic, so rounding decides each run, and only counts over seeds can be tested."""
+
+    def trained_and_reported(optimizer):
+        run = jax.jit(lambda seed: loops.ring_gan(optimizer, jax.random.key(seed), 4000))
+        runs = list(map(run, range(8)))
+        reports = [oa.diagnose(states) for _, states in runs]
+        assert all("b1=0.5" in report for report in filter(None, reports))
+        return sum(int(modes) >= 4 for modes, _ in runs), 8 - reports.count(None)
+
+    trained, reported = trained_and_reported(oa.adapt())
+    assert trained <= 1 and reported >= 3  # about three runs in four explode
+    trained, reported = trained_and_reported(oa.adapt(optax.adam(1.0, b1=0.5)))
+    assert trained >= 3 and reported <= 2  # three in four are trained, and one in twenty explodes
 
 
 def test_a_release_is_imported_beside_this_checkout():
@@ -122,6 +169,7 @@ def test_a_release_is_imported_beside_this_checkout():
     assert not hasattr(first, "adapt") and sys.modules["optax_adgd"] is oa
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     command = [sys.executable, "-m", "tests.experiments.test_networks", str(tmp_path / "killed")]
     with subprocess.Popen(
