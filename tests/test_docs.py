@@ -52,6 +52,7 @@ def test_the_reference_has_every_export_and_its_docstring_names_every_argument()
         assert set(inspect.signature(export).parameters) <= set(re.findall(r"\w+", text)), export
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_notebooks_run_and_are_committed_with_their_plots(path, tmp_path):
     import nbclient

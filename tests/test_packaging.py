@@ -20,7 +20,7 @@ def run(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_a_plain_install_runs_the_readme_example(source, tmp_path):
     checkout, tool = tmp_path / "checkout", uv.find_uv_bin()
     shutil.copytree(ROOT, checkout, ignore=shutil.ignore_patterns(".*", "__pycache__", "results"))
